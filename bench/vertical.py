@@ -18,7 +18,7 @@ from scipy.special import sici
 
 from bench.timing import print_table
 from jaxsplines import Status, vertical
-from jaxsplines.cli._level_table import read_level_table
+from jaxsplines.reports._read._levels import read_level_table
 
 KAPPA, COARSE = 0.2857, 40
 

@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from jaxsplines.flights._geodesy import EARTH_RADIUS
-from jaxsplines.reports._coarsening import Track
+from jaxsplines.reports._fit._coarsening import Track
 
 METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 

@@ -14,8 +14,8 @@ from numpy.random import Generator
 
 from jaxsplines.flights._joint import JointParameters, fit_joint_parameters
 from jaxsplines.reports import _coarsening as coarsening
-from jaxsplines.reports._coarsening import Example, Track
-from jaxsplines.reports._parameters import save_parameters
+from jaxsplines.reports._fit._coarsening import Example, Track
+from jaxsplines.reports._fit._parameters import save_parameters
 
 from . import _training_flights as flights
 

@@ -17,7 +17,7 @@ from ._options import (
 )
 
 if TYPE_CHECKING:
-    from ..reports._training import Training
+    from ..reports._fit._training import Training
 
 _PROGRESS_LINES = 10
 
@@ -55,7 +55,7 @@ def fit(
     ] = False,
 ) -> None:
     """Fit the joint estimator to your own finely timed flights, for recover --parameters."""
-    from ..reports._input._read import read_files
+    from ..reports._read._files import read_files
 
     check_output(output, inputs=inputs)
     options = reading_options(column, units, date_order, decimal)
@@ -67,7 +67,7 @@ def fit(
 
     start_jax()
     from ..reports import load_parameters, save_parameters
-    from ..reports._training import train
+    from ..reports._fit._training import train
 
     def progress(done: int, total: int) -> None:
         if done == 0:

@@ -47,7 +47,7 @@ def operators(
     from .._errors import InputError
     from .._files import atomic_write, check_output
     from .._status import Status
-    from ._operator_file import write_operator_file
+    from ..reports._write._operators import write_operator_file
 
     if output is not None:
         check_output(output, inputs=[table])
@@ -83,9 +83,9 @@ def _read_levels(table: Path, surface_pressure: float) -> tuple[Any, Any]:
     import numpy as np
 
     from .._errors import InputError
+    from ..reports._read._levels import read_level_table
     from ..vertical import hybrid_levels
     from ..vertical._host import require_increasing
-    from ._level_table import read_level_table
 
     columns = read_level_table(table)
     if "t" in columns:

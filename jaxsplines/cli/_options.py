@@ -7,7 +7,7 @@ import typer
 from .._errors import InputError
 
 if TYPE_CHECKING:
-    from ..reports._input._interpret import Options
+    from ..reports._interpret._table import Options
 
 
 def option(panel: str, description: str, *names: str, metavar: str | None = None) -> Any:
@@ -47,7 +47,7 @@ EncodingOption = Annotated[
 def reading_options(
     column: list[str] | None, units: list[str] | None, date_order: str | None, decimal: str | None
 ) -> "Options":
-    from ..reports._input._interpret import Options
+    from ..reports._interpret._table import Options
 
     roles = {role: name or None for role, name in _pairs("--column", column).items()}
     return Options(roles, _pairs("--units", units), date_order, decimal)

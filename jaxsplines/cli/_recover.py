@@ -28,7 +28,7 @@ from ._options import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..reports._input._read import Reading
+    from ..reports._read._files import Reading
 
 _STREAM = "-"
 _LOG_SECONDS = 15.0
@@ -112,7 +112,7 @@ def recover(
 ) -> None:
     """Recover the true time, vertical speed and airspeed of aircraft reports."""
     _start_bufr_decoder(inputs)
-    from ..reports._input._read import read_files
+    from ..reports._read._files import read_files
 
     options = reading_options(column, units, date_order, decimal)
     protected = ["/dev/stdin" if path == _STREAM else path for path in inputs]
@@ -164,7 +164,7 @@ def recover(
 
 def _start_bufr_decoder(inputs: list[str]) -> None:
     """If ecCodes will be needed, let its process load while this one imports pandas."""
-    from ..reports._input._bufr_eccodes import ECCODES
+    from ..reports._read._bufr._eccodes import ECCODES
 
     for path in filter(Path.is_file, map(Path, inputs[:3])):
         with path.open("rb") as stream:
@@ -173,7 +173,7 @@ def _start_bufr_decoder(inputs: list[str]) -> None:
 
 
 def _check_destinations(output: Path, figures: list[Path], protected: list[Any]) -> None:
-    from ..reports._write import check_destination
+    from ..reports._write._tables import check_destination
 
     if str(output) != _STREAM:
         check_destination(output, protected)
@@ -213,8 +213,8 @@ def _progress_bar(*, shown: bool) -> Iterator[Callable[[int, int], None] | None]
 def _write_table(
     result: "pd.DataFrame", reading: "Reading", output: Path, protected: list[Any]
 ) -> None:
-    from ..reports._write import output_format, write_reports
-    from ..reports._write_text import text_blocks
+    from ..reports._write._tables import output_format, write_reports
+    from ..reports._write._text import text_blocks
 
     if str(output) == _STREAM:
         sys.stdout.buffer.writelines(text_blocks(reading.as_given(result), ","))

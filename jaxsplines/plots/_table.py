@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._errors import InputError
 from ..flights._atmosphere import pressure_altitude
-from ..reports._input._interpret import interpret
+from ..reports._interpret._table import interpret
 from ._figure import plain
 
 # A DataFrame. The types that pandas infers for indexing one are too wide to check against.

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from ._input._read import read_reports
-    from ._parameters import load_parameters, save_parameters
+    from ._fit._parameters import load_parameters, save_parameters
+    from ._read._files import read_reports
     from ._recover import recover
     from ._simulated import simulated_reports
-    from ._write import write_reports
+    from ._write._tables import write_reports
 
 __all__ = [
     "load_parameters",
@@ -23,12 +23,12 @@ __all__ = [
 __getattr__ = lazy_attributes(
     __name__,
     {
-        "load_parameters": "._parameters",
-        "read_reports": "._input._read",
+        "load_parameters": "._fit._parameters",
+        "read_reports": "._read._files",
         "recover": "._recover",
-        "save_parameters": "._parameters",
+        "save_parameters": "._fit._parameters",
         "simulated_reports": "._simulated",
-        "write_reports": "._write",
+        "write_reports": "._write._tables",
     },
 )
 

@@ -12,10 +12,10 @@ import pandas as pd
 from .._errors import InputError
 from ..flights import AIRSPEED_METHODS, JointParameters
 from ..flights._joint._parameters import shipped_parameters
-from ._estimate import FIELDS, JointKernel, Runner, SlalomKernel
-from ._input._interpret import Interpretation, interpret
+from ._interpret._table import Interpretation, interpret
 from ._outcomes import NO_AIRSPEED, Outcome, describe, mark
-from ._profiles import MAX_GAP, Profiles, split_profiles
+from ._run._kernels import FIELDS, JointKernel, Runner, SlalomKernel
+from ._split._profiles import MAX_GAP, Profiles, split_profiles
 
 MINUTE_HALF_GATE = 30.0
 # Slalom takes heights as exact, so it needs the paper's slack of 3 s to absorb their rounding.

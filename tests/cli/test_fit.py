@@ -10,7 +10,7 @@ from jaxsplines.cli import main
 from jaxsplines.flights import JointParameters, Profile, fit_joint_parameters
 from jaxsplines.flights._joint._fitting import _loss_and_gradient, _map_scalars
 from jaxsplines.reports import load_parameters, save_parameters
-from jaxsplines.reports._coarsening import Track, coarsen, stack_examples
+from jaxsplines.reports._fit._coarsening import Track, coarsen, stack_examples
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 from jaxsplines._errors import InputError
-from jaxsplines.cli._level_table import read_level_table
 from jaxsplines.cli._operators import operators
+from jaxsplines.reports._read._levels import read_level_table
 from jaxsplines.vertical import semi_implicit_operators
 from tests.vertical.reference import stretched, uniform
 

@@ -123,7 +123,7 @@ def test_netcdf_and_plots(run, tmp_path):
 
 def test_lost_messages_are_a_warning_even_when_quiet(run, tmp_path):
     pytest.importorskip("eccodes")
-    from tests.reports.bufr_messages import amdar
+    from tests.reports.read.bufr_messages import amdar
 
     messages = [amdar("A", 7 + n, 600 * n) for n in range(4)]
     (tmp_path / "in.bufr").write_bytes(b"".join(messages) + messages[0][:60])

@@ -1,0 +1,1 @@
+"""Fitting the joint estimator's parameters, and the file that holds them."""

@@ -1,1 +1,0 @@
-"""From files and tables, as people have them, to canonical columns in canonical units."""

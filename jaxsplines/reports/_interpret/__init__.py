@@ -1,0 +1,1 @@
+"""From a table as its user has it to the canonical columns in canonical units."""

@@ -1,0 +1,1 @@
+"""Times, in the many ways that they are written."""

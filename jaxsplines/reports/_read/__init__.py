@@ -1,0 +1,1 @@
+"""From files to tables, each as its format holds it."""

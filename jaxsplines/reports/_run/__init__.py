@@ -1,0 +1,1 @@
+"""The flight kernels, run over packed profiles."""

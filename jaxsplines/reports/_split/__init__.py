@@ -1,0 +1,1 @@
+"""From canonical columns to sorted, screened and gated profiles."""

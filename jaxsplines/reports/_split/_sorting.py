@@ -1,0 +1,96 @@
+"""Usable reports as flat arrays, in order of aircraft and time, with runs marked off."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MICROSECONDS = 1_000_000
+
+
+class SortedReports(NamedTuple):
+    """Reports sorted by aircraft, time and height.
+
+    `row` is each report's place in the table, and `time` is in whole microseconds. Reports of one
+    `run` are fitted together; runs start as aircraft and are cut down to profiles.
+    """
+
+    row: np.ndarray
+    run: np.ndarray
+    time: np.ndarray
+    height: np.ndarray
+    latitude: np.ndarray
+    longitude: np.ndarray
+    wind_direction: np.ndarray
+    wind_speed: np.ndarray
+    half_gate: np.ndarray
+
+    def without(self, dropped: np.ndarray) -> "SortedReports":
+        """The reports other than those marked."""
+        if not dropped.any():
+            return self
+        kept = np.flatnonzero(~dropped)
+        return SortedReports(*(column[kept] for column in self))
+
+    def cut(self, before: np.ndarray) -> "SortedReports":
+        """The same reports, with a new run also starting at each marked one."""
+        return self._replace(run=np.cumsum(changes(self.run) | before) - 1)
+
+    def intervals(self) -> np.ndarray:
+        """Seconds since the report before, and infinity at the start of a run."""
+        since = np.diff(self.time, prepend=self.time[:1]) / MICROSECONDS
+        return np.where(changes(self.run), np.inf, since)
+
+
+def changes(*keys: np.ndarray) -> np.ndarray:
+    """True at the first entry and wherever any key differs from the entry before."""
+    changed = np.ones(len(keys[0]), bool)
+    changed[1:] = keys[0][1:] != keys[0][:-1]
+    for key in keys[1:]:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+class Groups:
+    """Consecutive entries, grouped by a mark on the first of each."""
+
+    def __init__(self, starts: np.ndarray) -> None:
+        self.first = np.flatnonzero(starts)
+        self.size = np.diff(self.first, append=len(starts))
+        self.last = self.first + self.size - 1
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """One value for each group."""
+        return operation.reduceat(values, self.first) if len(values) else values
+
+    def count(self, marks: np.ndarray) -> np.ndarray:
+        """How many entries of each group are marked."""
+        return self.reduce(np.add, marks.astype(np.int64))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A group's value at each of its entries."""
+        return np.repeat(values, self.size)
+
+
+def sort_reports(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
+    """Sort into an order that does not depend on the table's, and mark copies of the one before."""
+    if len(reports.row) == 0:
+        return reports, np.zeros(0, bool)
+    # Sorting twice on integer keys is many times quicker than a lexical sort on every column.
+    time = reports.time - reports.time.min()
+    if (int(time.max()) + 1) * (int(reports.run.max()) + 1) >= 2**63:
+        time = np.unique(time, return_inverse=True)[1]
+    key = reports.run * (time.max() + 1) + time
+    order = np.argsort(key, kind="stable")
+    millimetres = ((reports.height - reports.height.min()) * 1000).astype(np.int64)[order]
+    key = np.cumsum(changes(key[order])) * (millimetres.max() + 1) + millimetres
+    by_height = np.argsort(key, kind="stable")
+    order, key = order[by_height], key[by_height]
+
+    same = ~changes(key)
+    tied = np.flatnonzero(same | np.roll(same, -1))
+    values = [np.nan_to_num(column[order[tied]], nan=np.inf) for column in reports[3:]]
+    among_tied = np.lexsort([*reversed(values), key[tied]])
+    order[tied] = order[tied][among_tied]
+    is_copy = np.zeros(len(order), bool)
+    is_copy[tied] = ~changes(key[tied], *(column[among_tied] for column in values))
+    return SortedReports(*(column.take(order) for column in reports)), is_copy
