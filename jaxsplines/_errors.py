@@ -1,5 +1,6 @@
 """The error for input that a user can correct, and imports of optional dependencies."""
 
+from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
 
@@ -10,6 +11,12 @@ class InputError(ValueError):
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message gives the install command."""
+
+
+def require_one_of(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise `InputError` unless the argument called `name` is among `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
