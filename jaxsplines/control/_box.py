@@ -1,6 +1,7 @@
 """Minimise `x' H x / 2 + g' x` between bounds, by a primal active set.
 
-A *side* says where an entry is: -1 at its lower bound, 1 at its upper bound, 0 free.
+A *side* says where an entry is: 1 at its lower bound, -1 at its upper bound, 0 free. That is the
+sign of the force with which the bound pushes.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ FaceSolver = Callable[[Array, Array, Array], Array]
 
 def at_bounds(sides: Array, lower: Array, upper: Array, free_values: Array) -> Array:
     """Each entry's bound, or its free value."""
-    return jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, free_values))
+    return jnp.where(sides > 0, lower, jnp.where(sides < 0, upper, free_values))
 
 
 def face_minimum(
@@ -51,7 +52,8 @@ def box_minimum(
 
         slope = matvec(hessian, point) + gradient
         slack = rounding * (matvec(abs(hessian), abs(point)) + abs(gradient))
-        inward_pull = jnp.where((sides != 0) & (lower < upper), sides * slope - slack, 0)
+        outward = jnp.where(sides > 0, slope, -slope)
+        inward_pull = jnp.where((sides != 0) & (lower < upper), -outward - slack, 0)
         released = ~blocked & (inward_pull.max() > 0)
         sides = jnp.where(blocked & (index == reach.argmin()), crossed, sides)
         sides = jnp.where(released & (index == inward_pull.argmax()), 0, sides)
@@ -71,4 +73,4 @@ def box_minimum(
 
 
 def _sides(at_lower: Array, at_upper: Array) -> Array:
-    return jnp.where(at_lower, -1, at_upper.astype(jnp.int32))
+    return jnp.where(at_lower, 1, -at_upper.astype(jnp.int32))
