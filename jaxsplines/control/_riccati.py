@@ -25,7 +25,7 @@ class Plant(eqx.Module):
     control_weight: Float[Array, "... p p"]
 
 
-class Sweep(eqx.Module):
+class ControlLaw(eqx.Module):
     """The plant with its Riccati matrices `P`, gains `K` and `G`, and closed loop `M - B K`."""
 
     plant: Plant
@@ -71,7 +71,9 @@ def riccati_step(
     return riccati, (feedback, feedforward)
 
 
-def riccati_sweep(plant: Plant, state_weights: Float[Array, "N+1 n n"], parallel: bool) -> Sweep:
+def riccati_sweep(
+    plant: Plant, state_weights: Float[Array, "N+1 n n"], parallel: bool
+) -> ControlLaw:
     """Everything that does not depend on the data."""
     stages = plant, state_weights[:-1]
     if parallel:
@@ -89,7 +91,9 @@ def riccati_sweep(plant: Plant, state_weights: Float[Array, "N+1 n n"], parallel
         first, (later, gains) = jax.lax.scan(step, state_weights[-1], stages, reverse=True)
     riccati = jnp.concatenate([symmetrise(first)[None], later])
     feedback, feedforward = gains
-    return Sweep(plant, riccati, feedback, feedforward, jax.vmap(_closed_loop)(plant, feedback))
+    return ControlLaw(
+        plant, riccati, feedback, feedforward, jax.vmap(_closed_loop)(plant, feedback)
+    )
 
 
 def _later_riccati_in_parallel(plant: Plant, state_weights: Array) -> Float[Array, "N n n"]:
@@ -147,34 +151,34 @@ def _run_affine(
 
 
 def optimal_path(
-    sweep: Sweep,
+    law: ControlLaw,
     pulls: Float[Array, "N+1 n"],
     forcing: Float[Array, "N n"] | None,
     x0: Float[Array, " n"] | None,
     parallel: bool,
 ) -> Path:
     """The path for `w` (the pulls) and `eta`, from `x0` or else from the best initial state."""
-    backward, sources, drift = sweep.closed_loop.mT, pulls[:-1], 0
+    backward, sources, drift = law.closed_loop.mT, pulls[:-1], 0
     if forcing is not None:
-        drift = _times(sweep.riccati[1:], forcing)
+        drift = _times(law.riccati[1:], forcing)
         sources -= _times(backward, drift)
     offsets = _run_affine(backward, sources, pulls[-1], reverse=True, parallel=parallel)
     if x0 is None:
-        x0 = matvec(invert_definite(sweep.riccati[0]), offsets[0])
-    open_loop = _times(sweep.feedforward, offsets[1:] - drift)
-    push = _times(sweep.plant.control_matrix, open_loop) + (0 if forcing is None else forcing)
-    states = _run_affine(sweep.closed_loop, push, x0, reverse=False, parallel=parallel)
-    controls = open_loop - _times(sweep.feedback, states[:-1])
-    return Path(states, controls, _times(sweep.riccati, states) - offsets)
+        x0 = matvec(invert_definite(law.riccati[0]), offsets[0])
+    open_loop = _times(law.feedforward, offsets[1:] - drift)
+    push = _times(law.plant.control_matrix, open_loop) + (0 if forcing is None else forcing)
+    states = _run_affine(law.closed_loop, push, x0, reverse=False, parallel=parallel)
+    controls = open_loop - _times(law.feedback, states[:-1])
+    return Path(states, controls, _times(law.riccati, states) - offsets)
 
 
-def path_change(sweep: Sweep, residuals: Path, *, free_start: bool, parallel: bool) -> Path:
+def path_change(law: ControlLaw, residuals: Path, *, free_start: bool, parallel: bool) -> Path:
     """The change of path that cancels these changes in the Lagrangian's gradient."""
     # A cost term linear in the controls is a shift of their origin, which forces the model.
-    shift = -_times(jax.vmap(invert_definite)(sweep.plant.control_weight), residuals.controls)
-    forcing = residuals.costates[1:] + _times(sweep.plant.control_matrix, shift)
+    shift = -_times(jax.vmap(invert_definite)(law.plant.control_weight), residuals.controls)
+    forcing = residuals.costates[1:] + _times(law.plant.control_matrix, shift)
     start = None if free_start else residuals.costates[0]
-    change = optimal_path(sweep, -residuals.states, forcing, start, parallel)
+    change = optimal_path(law, -residuals.states, forcing, start, parallel)
     return Path(change.states, change.controls + shift, change.costates)
 
 
@@ -194,8 +198,8 @@ def sweep_and_follow(
 
 @sweep_and_follow.def_jvp
 def _(primals: tuple, tangents: tuple, *, parallel: bool) -> tuple[Path, Path]:
-    sweep = riccati_sweep(*primals[:2], parallel=parallel)
-    path = optimal_path(sweep, *primals[2:], parallel=parallel)
+    law = riccati_sweep(*primals[:2], parallel=parallel)
+    path = optimal_path(law, *primals[2:], parallel=parallel)
 
     def conditions(problem: tuple) -> Path:
         """The Lagrangian's gradient, less the terms that hold none of the problem's arrays."""
@@ -211,7 +215,7 @@ def _(primals: tuple, tangents: tuple, *, parallel: bool) -> tuple[Path, Path]:
         return Path(adjoint, stationarity, jnp.concatenate([x0[None], advanced]))
 
     residuals = jvp_of(conditions, primals, tangents)
-    return path, path_change(sweep, residuals, free_start=False, parallel=parallel)
+    return path, path_change(law, residuals, free_start=False, parallel=parallel)
 
 
 def _times(matrices: Array | None, vectors: Array) -> Array:

@@ -25,7 +25,7 @@ from ._arguments import (
     weight_per_step,
 )
 from ._isolation import isolated
-from ._riccati import Path, Plant, Sweep, optimal_path, riccati_sweep, sweep_and_follow
+from ._riccati import Path, Plant, ControlLaw, optimal_path, riccati_sweep, sweep_and_follow
 
 
 class Tracking(eqx.Module):
@@ -79,7 +79,7 @@ class Gains(eqx.Module):
     """
 
     _system: _System
-    _sweep: Sweep
+    _sweep: ControlLaw
     status: Int[Array, ""]
 
     @property
@@ -234,11 +234,11 @@ def _tracking_gains(matrices: dict, observed: Array, terminal: bool, parallel: b
     ]
     size = sizes[0] if sizes else observed.shape[1]
     system = _build_system(in_use(observed, terminal), size, **matrices)
-    sweep = riccati_sweep(system.plant, system.state_weights(), parallel)
+    law = riccati_sweep(system.plant, system.state_weights(), parallel)
     status = first_failure(
-        (system.status != Status.OK, system.status), (~all_finite(sweep.riccati), Status.DIVERGED)
+        (system.status != Status.OK, system.status), (~all_finite(law.riccati), Status.DIVERGED)
     )
-    return Gains(system, sweep, status)
+    return Gains(system, law, status)
 
 
 @eqx.filter_jit
