@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import broadcast_argument, require_shape
+from .._errors import require_one_of
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
 from ._arguments import all_finite, named_floats
@@ -114,8 +115,7 @@ def _gradient(matrix: Array, states: Array, increments: Array, ridge: Array) -> 
 
 def allowed_entries(size: int, structure: Structure, mask: Array | None) -> Bool[Array, "n n"]:
     """The entries that both the structure and the mask leave free."""
-    if structure not in _BANDS:
-        raise ValueError(f"`structure` must be one of {', '.join(_BANDS)}, not {structure!r}")
+    require_one_of("structure", structure, _BANDS)
     below, above = _BANDS[structure]
     offset = np.arange(size)[None] - np.arange(size)[:, None]
     band = jnp.asarray((-below <= offset) & (offset <= above))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import as_floats, require_shape
+from .._errors import require_one_of
 from .._linalg import matvec
 from ._arguments import as_state, matrix_per_step, named_floats, vector_per_step
 from ._problem import Map, prepare
@@ -91,8 +92,7 @@ def discretise(
 
     A function from state to state, which is also a pytree.
     """
-    if method not in _METHODS:
-        raise ValueError(f"`method` must be one of {', '.join(_METHODS)}, not {method!r}")
+    require_one_of("method", method, _METHODS)
     (step,) = as_floats(dt)
     require_shape("dt", step, ())
     return _Stepper(tendency, step, method)
