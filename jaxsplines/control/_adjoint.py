@@ -6,7 +6,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._status import Status, first_failure
 from ._arguments import all_finite, as_state, at_time, named_floats
-from ._problem import Adjoint, Map, Operators, Problem, build_problem, solve_with
+from ._builder import build_problem, solve_with
+from ._inputs import Inputs
+from ._problem import Adjoint, ControlProblem, Map, Operators
 
 
 class AdjointRun(eqx.Module):
@@ -66,7 +68,7 @@ def adjoint_run(
     """
     if control_weight is None and (controls is not None or control_matrix is not None):
         raise ValueError("`controls` and `control_matrix` need a `control_weight`")
-    arrays = named_floats(
+    inputs = Inputs(
         observations=observations,
         x0=x0,
         controls=controls,
@@ -76,14 +78,14 @@ def adjoint_run(
         forcing=forcing,
     )
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
-    return solve_with(_run_first_controls, operators, arrays, terminal)
+    return solve_with(_run_first_controls, operators, inputs, terminal)
 
 
-def _run_first_controls(problem: Problem) -> AdjointRun:
+def _run_first_controls(problem: ControlProblem) -> AdjointRun:
     return run_both_ways(problem, problem.x0, problem.first_controls)
 
 
-def run_both_ways(problem: Problem, x0: Array, controls: Array) -> AdjointRun:
+def run_both_ways(problem: ControlProblem, x0: Array, controls: Array) -> AdjointRun:
     """The four steps of the paper's section 2c."""
     states = problem.run(x0, controls)
     costates = problem.costates(states)
@@ -124,31 +126,31 @@ def hamiltonian(
 
     A number; NaN where `adjoint_run` would refuse the inputs.
     """
-    arrays = named_floats(
-        observation=observation,
-        state=state,
-        control=control,
-        next_costate=next_costate,
-        observation_cov=observation_cov,
+    inputs = Inputs(
+        observation,
+        state,
+        observation_cov,
         control_weight=control_weight,
         control_matrix=control_matrix,
         forcing=forcing,
     )
-    return _hamiltonian(Operators(model, observation_operator), **arrays)
+    # The costate and the control share in choosing the dtype.
+    *arrays, control, next_costate = named_floats(
+        **inputs._asdict(), control=control, next_costate=next_costate
+    ).values()
+    return _hamiltonian(
+        Operators(model, observation_operator), Inputs(*arrays), control, next_costate
+    )
 
 
 @eqx.filter_jit
 def _hamiltonian(
-    operators: Operators,
-    observation: Array,
-    state: Array,
-    control: Array,
-    next_costate: Array,
-    **arrays: Array,
+    operators: Operators, inputs: Inputs, control: Array, next_costate: Array
 ) -> Array:
-    observation, state = as_state("observation", observation, "m"), as_state("state", state)
-    operators = operators.prepared(state, observation)
-    problem = build_problem(operators, False, jnp.stack([observation] * 2), state, **arrays)
+    observation = as_state("observation", inputs.observations, "m")
+    state = as_state("state", inputs.x0)
+    inputs = inputs._replace(observations=jnp.stack([observation] * 2))
+    problem = build_problem(operators.prepared(state, observation), inputs, False)
     datum, drive = at_time((problem.data, problem.drives), 0)
     control = as_state("control", control, len(drive.control_weight))
     next_costate = as_state("next_costate", next_costate, len(state))

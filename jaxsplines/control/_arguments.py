@@ -83,7 +83,7 @@ def restrict(matrix: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Arra
     return jnp.where(kept[:, None] & kept[None], matrix, jnp.eye(len(kept), dtype=matrix.dtype))
 
 
-class Precision(eqx.Module):
+class InverseCovariance(eqx.Module):
     """The inverse covariance of the components that are present. Methods take one time's."""
 
     present: Bool[Array, "... m"]
@@ -106,17 +106,17 @@ class Precision(eqx.Module):
 
 def invert_covariance(
     name: str, covariance: Array, present: Bool[Array, "times m"]
-) -> tuple[Precision, Bool[Array, ""], Bool[Array, ""]]:
+) -> tuple[InverseCovariance, Bool[Array, ""], Bool[Array, ""]]:
     """The precision at each time, and whether the part in use is finite and positive definite."""
     times, size = present.shape
     _require_weight_shape(name, covariance, times, size)
     if covariance.ndim < 2:
         used = jnp.where(present, jnp.broadcast_to(covariance, present.shape), 1)
-        return Precision(present, 1 / used), all_finite(used), (used > 0).all()
+        return InverseCovariance(present, 1 / used), all_finite(used), (used > 0).all()
     # Absent components leave the covariance before it is inverted, not the inverse afterwards.
     used = jax.vmap(restrict)(jnp.broadcast_to(covariance, (times, size, size)), present)
     inverse = jax.vmap(lambda matrix: invert_definite(symmetrise(matrix)))(used)
-    return Precision(present, inverse), all_finite(used), all_finite(inverse)
+    return InverseCovariance(present, inverse), all_finite(used), all_finite(inverse)
 
 
 def in_use(present: Bool[Array, "times m"], terminal: bool) -> Bool[Array, "times m"]:

@@ -7,11 +7,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._status import Status, first_failure
 from ._adjoint import run_both_ways
-from ._arguments import Precision, named_floats
+from ._arguments import InverseCovariance
+from ._builder import solve_with
 from ._implicit import with_derivatives
+from ._inputs import Inputs
 from ._isolation import frozen
 from ._minimise import minimise
-from ._problem import Adjoint, Datum, Map, Operators, Problem, solve_with
+from ._problem import Adjoint, ControlProblem, Datum, Map, Operators
 from ._riccati import Path
 
 
@@ -75,7 +77,7 @@ def four_d_var(
     """
     if (background is None) != (background_cov is None):
         raise ValueError("give both `background` and `background_cov`, or neither")
-    arrays = named_floats(
+    inputs = Inputs(
         observations=observations,
         x0=x0,
         observation_cov=observation_cov,
@@ -85,11 +87,11 @@ def four_d_var(
         forcing=forcing,
     )
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
-    return solve_with(_analyse, operators, arrays, terminal, optimizer, max_steps, tolerance)
+    return solve_with(_analyse, operators, inputs, terminal, optimizer, max_steps, tolerance)
 
 
 def _analyse(
-    problem: Problem,
+    problem: ControlProblem,
     optimizer: optax.GradientTransformation | None,
     max_steps: int,
     tolerance: float | None,
@@ -97,7 +99,7 @@ def _analyse(
     if problem.background is None:
         # A background of no weight still marks the initial state as free.
         nothing = jnp.zeros_like(problem.x0)
-        vague = Datum(nothing, Precision(nothing != 0, nothing))
+        vague = Datum(nothing, InverseCovariance(nothing != 0, nothing))
         problem = eqx.tree_at(lambda p: p.background, problem, vague, is_leaf=lambda x: x is None)
     fixed = frozen(problem)
 

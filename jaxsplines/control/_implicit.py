@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from ._arguments import at_time, restrict
 from ._box import at_bounds
 from ._isolation import frozen, jvp_of
-from ._problem import Drive, Problem
+from ._problem import ControlProblem, Drive
 from ._riccati import Path, Plant, path_change, riccati_sweep
 
 
@@ -26,7 +26,7 @@ def linear_plant(transition: Array, drive: Drive, free: Bool[Array, " p"] | None
 
 
 @eqx.filter_custom_jvp
-def with_derivatives(problem: Problem, path: Path, sides: Int[Array, "N p"] | None) -> Path:
+def with_derivatives(problem: ControlProblem, path: Path, sides: Int[Array, "N p"] | None) -> Path:
     """`path`, which solves `problem` with controls held at the bounds that `sides` names."""
     return path
 
@@ -36,7 +36,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Path, Path]:
     problem, path, sides = primals
     path = _attached(problem, path, sides)
 
-    def conditions(problem: Problem) -> tuple[Path, Array]:
+    def conditions(problem: ControlProblem) -> tuple[Path, Array]:
         return jax.grad(_lagrangian)(path, problem, sides), _held(problem, path.controls, sides)
 
     residuals, bound_change = jvp_of(conditions, problem, tangents[0])
@@ -44,7 +44,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Path, Path]:
     return path, Path(change.states, change.controls + bound_change, change.costates)
 
 
-def _attached(problem: Problem, path: Path, sides: Array | None) -> Path:
+def _attached(problem: ControlProblem, path: Path, sides: Array | None) -> Path:
     """`path`, differentiable in `problem`, as higher derivatives of the rule need it to be.
 
     Calling the rule again would do, but JAX drops custom rules when it differentiates a `scan`
@@ -57,14 +57,14 @@ def _attached(problem: Problem, path: Path, sides: Array | None) -> Path:
     return Path(path.states, _held(problem, path.controls, sides), path.costates)
 
 
-def _held(problem: Problem, controls: Array, sides: Array | None) -> Array:
+def _held(problem: ControlProblem, controls: Array, sides: Array | None) -> Array:
     """The controls, with those at a bound read from the bound so that they move with it."""
     if sides is None or problem.bounds is None:
         return controls
     return at_bounds(sides, *problem.bounds, controls)
 
 
-def _lagrangian(path: Path, problem: Problem, sides: Array | None) -> Array:
+def _lagrangian(path: Path, problem: ControlProblem, sides: Array | None) -> Array:
     """(2.9), with the first costate as the multiplier of a fixed initial state."""
     controls = _held(problem, path.controls, sides)
     advanced = jax.vmap(problem.advance)(problem.drives, path.states[:-1], controls)
@@ -73,7 +73,7 @@ def _lagrangian(path: Path, problem: Problem, sides: Array | None) -> Array:
     return problem.cost(path.states, controls) + jnp.sum(path.costates * defects)
 
 
-def _cancel(problem: Problem, path: Path, sides: Array | None, residuals: Path) -> Path:
+def _cancel(problem: ControlProblem, path: Path, sides: Array | None, residuals: Path) -> Path:
     """The change of path that cancels `residuals` in the conditions linearised about `path`."""
     early = at_time(problem.data, slice(-1)), problem.drives, path.states[:-1]
     curvature = jax.hessian(problem.hamiltonian, argnums=2)

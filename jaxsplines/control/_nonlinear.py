@@ -19,11 +19,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._linalg import dot, matmul, matvec, solve_definite, symmetrise
 from .._status import Status, first_failure
-from ._arguments import all_finite, apply, at_time, half_square, named_floats, restrict
+from ._arguments import all_finite, apply, at_time, half_square, restrict
 from ._box import at_bounds, box_minimum
+from ._builder import solve_with
 from ._implicit import linear_plant, with_derivatives
+from ._inputs import Inputs
 from ._isolation import frozen
-from ._problem import Datum, Drive, Map, Operators, Problem, solve_with
+from ._problem import ControlProblem, Datum, Drive, Map, Operators
 from ._riccati import Path, control_hessian, riccati_step
 from ._tracking import Tracking
 
@@ -82,7 +84,7 @@ def track_nonlinear(
     `INDEFINITE` may mean that the iteration stopped on a saddle, and `DIVERGED` that the first
     guess overflowed; the last two call for other `initial_controls`.
     """
-    arrays = named_floats(
+    inputs = Inputs(
         observations=observations,
         x0=x0,
         observation_cov=observation_cov,
@@ -95,11 +97,13 @@ def track_nonlinear(
     )
     operators = Operators(model, observation_operator)
     return solve_with(
-        _track, operators, arrays, terminal, initial_controls is None, max_steps, tolerance or 0.0
+        _track, operators, inputs, terminal, initial_controls is None, max_steps, tolerance or 0.0
     )
 
 
-def _track(problem: Problem, cold: bool, max_steps: int, tolerance: float) -> NonlinearTracking:
+def _track(
+    problem: ControlProblem, cold: bool, max_steps: int, tolerance: float
+) -> NonlinearTracking:
     search = _iterate(frozen(problem), cold, max_steps, tolerance)
     path = with_derivatives(problem, search.path, search.sides)
     increments = jax.vmap(apply)(problem.drives.control_matrix, path.controls)
@@ -131,7 +135,7 @@ class _Search(NamedTuple):
     status: Array
 
 
-def _iterate(full_price: Problem, cold: bool, max_steps: int, tolerance: float) -> _Search:
+def _iterate(full_price: ControlProblem, cold: bool, max_steps: int, tolerance: float) -> _Search:
     epsilon = jnp.finfo(full_price.x0.dtype).eps
 
     def step(search: _Search) -> _Search:
@@ -177,7 +181,7 @@ def _iterate(full_price: Problem, cold: bool, max_steps: int, tolerance: float) 
     )
 
 
-def _start(problem: Problem, cold: bool) -> _Search:
+def _start(problem: ControlProblem, cold: bool) -> _Search:
     controls, sides = problem.first_controls, None
     if problem.bounds is not None:
         controls, sides = jnp.clip(controls, *problem.bounds), jnp.zeros(controls.shape, jnp.int32)
@@ -193,7 +197,7 @@ def _start(problem: Problem, cold: bool) -> _Search:
     return _Search(path, sides, discount, jnp.zeros_like(cost), no, no, no, jnp.int32(0), status)
 
 
-def _first_discount(problem: Problem, states: Array) -> Array:
+def _first_discount(problem: ControlProblem, states: Array) -> Array:
     """The factor, at most 1, that makes a control no dearer than the misfit that it can remove."""
     benefit = jax.vmap(partial(_gauss_newton, problem))(problem.data, states).trace(0, 1, 2).mean()
     if problem.drives.control_matrix is not None:
@@ -202,13 +206,13 @@ def _first_discount(problem: Problem, states: Array) -> Array:
     return jnp.where(ratio > 0, jnp.clip(ratio, _DEEPEST_DISCOUNT, 1), 1)
 
 
-def _gauss_newton(problem: Problem, datum: Datum, state: Array) -> Array:
+def _gauss_newton(problem: ControlProblem, datum: Datum, state: Array) -> Array:
     """`Dh' R^-1 Dh`."""
     jacobian = jax.jacfwd(problem.operators.observe)(state)
     return matmul(jacobian.T, datum.precision.weigh(jacobian))
 
 
-def _sweep(problem: Problem, path: Path, newton: Array, damping: Array) -> _Policy:
+def _sweep(problem: ControlProblem, path: Path, newton: Array, damping: Array) -> _Policy:
     """The best law for the quadratic model about `path`; NaN if that model has no minimum."""
 
     def step(later: tuple[Array, Array], stage: tuple) -> tuple:
@@ -255,7 +259,7 @@ def _best_control(
 
 
 def _line_search(
-    problem: Problem, old: Path, old_cost: Array, policy: _Policy, noise: Array, swept: Array
+    problem: ControlProblem, old: Path, old_cost: Array, policy: _Policy, noise: Array, swept: Array
 ) -> tuple[Path, Array, Array]:
     """Halve the step until the cost falls: the path, its cost, and whether a step was taken."""
 

@@ -7,7 +7,6 @@ Autodiff supplies at most the transposed Jacobians of one step of `M` and of `h`
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,23 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg import dot, invert_definite, matvec
-from .._status import Status, first_failure
+from .._linalg import dot, matvec
 from ._arguments import (
-    Precision,
-    all_finite,
+    InverseCovariance,
     apply,
-    as_series,
-    as_state,
     at_time,
     half_square,
-    in_use,
-    invert_covariance,
-    matrix_per_step,
-    vector_per_step,
-    weight_per_step,
 )
-from ._isolation import isolated
 
 Map = Callable[[Array], Array]
 Adjoint = Callable[[Array, Array], Array]
@@ -88,7 +77,7 @@ class Datum(eqx.Module):
     """An observation, zero where missing, with its precision: one, or a stack over time."""
 
     value: Float[Array, "... m"]
-    precision: Precision
+    precision: InverseCovariance
 
 
 class Drive(eqx.Module):
@@ -99,7 +88,7 @@ class Drive(eqx.Module):
     forcing: Float[Array, "... n"]
 
 
-class Problem(eqx.Module):
+class ControlProblem(eqx.Module):
     """One problem, checked and with one array per time.
 
     With a `background` the initial state is free and `x0` is only a first guess.
@@ -180,94 +169,3 @@ class Problem(eqx.Module):
         if self.background is not None:
             initial += self.background.precision.weigh(states[0] - self.background.value)
         return initial, jax.vmap(self.stationarity)(self.drives, controls, costates[1:])
-
-
-@eqx.filter_jit
-def solve_with(
-    solver: Callable[..., Any], operators: Operators, arrays: dict, terminal: bool, *options: Any
-) -> Any:
-    """`solver(problem, *options)` as a compiled and isolated kernel."""
-    state = as_state("x0", arrays["x0"])
-    operators = operators.prepared(state, as_series("observations", arrays["observations"])[0])
-    return isolated(partial(_build_and_solve, solver, terminal))(operators, arrays, options)
-
-
-def _build_and_solve(
-    solver: Callable[..., Any], terminal: bool, operators: Operators, arrays: dict, options: tuple
-) -> Any:
-    return solver(build_problem(operators, terminal, **arrays), *options)
-
-
-def build_problem(
-    operators: Operators,
-    terminal: bool,
-    observations: Array,
-    x0: Array,
-    observation_cov: Array,
-    control_weight: Array | None = None,
-    control_matrix: Array | None = None,
-    model_error_cov: Array | None = None,
-    forcing: Array | None = None,
-    controls: Array | None = None,
-    initial_controls: Array | None = None,
-    background: Array | None = None,
-    background_cov: Array | None = None,
-    lower: Array | None = None,
-    upper: Array | None = None,
-) -> Problem:
-    """A `Problem` from the public functions' arguments."""
-    x0, observations = as_state("x0", x0), as_series("observations", observations)
-    steps, size, zero = len(observations) - 1, len(x0), jnp.zeros((), x0.dtype)
-    present = in_use(~jnp.isnan(observations), terminal)
-    precision, finite, definite = invert_covariance("observation_cov", observation_cov, present)
-    data = Datum(jnp.where(present, observations, 0), precision)
-    finite &= all_finite(x0, data.value, control_weight, control_matrix, model_error_cov)
-    finite &= all_finite(forcing, controls, initial_controls, background)
-
-    forcing = vector_per_step("forcing", zero if forcing is None else forcing, steps, size)
-    drives, weight_definite = _drives(forcing, control_weight, control_matrix, model_error_cov)
-    definite &= weight_definite
-    shape = drives.control_weight.shape[:2]
-    first_controls = jnp.zeros(shape, x0.dtype)
-    for name, given in {"controls": controls, "initial_controls": initial_controls}.items():
-        if given is not None:
-            first_controls = vector_per_step(name, given, *shape)
-
-    prior = None
-    if background is not None and background_cov is not None:
-        everywhere = jnp.ones((1, size), bool)
-        precision, *sound = invert_covariance("background_cov", background_cov, everywhere)
-        prior = Datum(as_state("background", background, size), at_time(precision, 0))
-        finite, definite = finite & sound[0], definite & sound[1]
-
-    bounds, feasible = None, True
-    if lower is not None or upper is not None:
-        lower = vector_per_step("lower", zero - jnp.inf if lower is None else lower, *shape)
-        upper = vector_per_step("upper", zero + jnp.inf if upper is None else upper, *shape)
-        finite &= ((lower < jnp.inf) & (upper > -jnp.inf)).all()
-        bounds, feasible = (lower, upper), (lower <= upper).all()
-
-    status = first_failure(
-        (~finite, Status.INVALID_INPUT),
-        (~definite, Status.INDEFINITE),
-        (jnp.logical_not(feasible), Status.INFEASIBLE),
-    )
-    return Problem(operators, x0, data, drives, prior, bounds, first_controls, status)
-
-
-def _drives(
-    forcing: Array, weight: Array | None, matrix: Array | None, model_error_cov: Array | None
-) -> tuple[Drive, Array]:
-    """The drives, and whether their weights are definite. No weight means no controls at all."""
-    steps, size = forcing.shape
-    if model_error_cov is not None:
-        covariance, definite = weight_per_step("model_error_cov", model_error_cov, steps, size)
-        return Drive(None, jax.vmap(invert_definite)(covariance), forcing), definite
-    if weight is None:
-        empty = partial(jnp.zeros, dtype=forcing.dtype)
-        return Drive(empty((steps, size, 0)), empty((steps, 0, 0)), forcing), jnp.asarray(True)
-    if matrix is not None:
-        matrix = matrix_per_step("control_matrix", matrix, steps, size, "p")
-    controls = size if matrix is None else matrix.shape[-1]
-    weight, definite = weight_per_step("control_weight", weight, steps, controls)
-    return Drive(matrix, weight, forcing), definite

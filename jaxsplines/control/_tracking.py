@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._arrays import require_shape
 from .._status import Status, first_failure
 from ._arguments import (
-    Precision,
+    InverseCovariance,
     all_finite,
     apply,
     as_series,
@@ -25,7 +25,7 @@ from ._arguments import (
     weight_per_step,
 )
 from ._isolation import isolated
-from ._riccati import Path, Plant, ControlLaw, optimal_path, riccati_sweep, sweep_and_follow
+from ._riccati import ControlLaw, Path, Plant, optimal_path, riccati_sweep, sweep_and_follow
 
 
 class Tracking(eqx.Module):
@@ -54,14 +54,14 @@ class _System(eqx.Module):
 
     plant: Plant
     observation_matrix: Float[Array, "N+1 m n"] | None
-    precision: Precision
+    precision: InverseCovariance
     status: Int[Array, ""]
 
     def state_weights(self) -> Float[Array, "N+1 n n"]:
         """`F = H' R^-1 H`."""
         identity = jnp.eye(self.plant.transition.shape[-1], dtype=self.plant.transition.dtype)
 
-        def one(precision: Precision, observe: Array | None) -> Array:
+        def one(precision: InverseCovariance, observe: Array | None) -> Array:
             weighted = precision.weigh(identity if observe is None else observe)
             return apply(observe, weighted, transpose=True)
 
@@ -308,12 +308,14 @@ def _follow(
     if forcing is not None:
         forcing = vector_per_step("forcing", forcing, steps, size)
 
-    def pull(precision: Precision, observe: Array | None, observation: Array) -> Array:
+    def pull(precision: InverseCovariance, observe: Array | None, observation: Array) -> Array:
         return apply(observe, precision.weigh(observation), transpose=True)
 
     path = solve(jax.vmap(pull)(precision, observe, observations), forcing, x0)
     states, controls = path.states, path.controls
-    misfit = jax.vmap(Precision.cost)(precision, observations - jax.vmap(apply)(observe, states))
+    misfit = jax.vmap(InverseCovariance.cost)(
+        precision, observations - jax.vmap(apply)(observe, states)
+    )
     cost = misfit.sum() + jax.vmap(half_square)(plant.control_weight, controls).sum()
     status = first_failure(
         (status != Status.OK, status),

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._arrays import require_shape
 from .._status import Status, first_failure
 from ._arguments import (
-    Precision,
+    InverseCovariance,
     all_finite,
     apply,
     as_series,
@@ -103,7 +103,7 @@ def _train(
         errors = observations - jax.vmap(apply)(observe, states)
         # Entries that are ruled out cost something too, which keeps the Hessian regular.
         penalty = jnp.sum(jnp.where(allowed, ridge, 1) * unknowns**2) / 2
-        return jax.vmap(Precision.cost)(precision, errors).sum() + penalty
+        return jax.vmap(InverseCovariance.cost)(precision, errors).sum() + penalty
 
     start = jnp.zeros(shape, x0.dtype) if guess is None else guess.reshape(-1, size, size)
     start = jnp.broadcast_to(jnp.where(allowed, start, 0), shape)
