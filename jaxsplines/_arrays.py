@@ -1,5 +1,9 @@
-"""Trace-time handling of arguments: one floating dtype, and shape errors that name the argument."""
+"""Trace-time handling of arguments: one floating dtype, and errors that name the argument."""
 
+import operator
+from collections.abc import Collection
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import jax
@@ -7,23 +11,109 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._errors import InputError
 
-def as_floats(*values: Any) -> tuple[Array, ...]:
-    """The values as arrays of one floating dtype.
+# What else a caller may pass, as in `Float[ArrayLike, " n"] | Given`: lists, integers, pandas
+# columns. The function itself judges these, with the helpers below, so type checkers need not.
+Given = Any
+
+
+def as_floats(
+    *unnamed: Any, missing: Collection[str] = (), optional: Collection[str] = (), **named: Any
+) -> tuple[Any, ...]:
+    """The named arguments, in order, as arrays of one floating dtype.
 
     Floating arrays decide it. Python numbers, lists and integer arrays follow them, or take
-    JAX's default where there are none.
+    JAX's default where there are none. In the arguments listed in `missing`, NaN marks a missing
+    value and masked entries become NaN. Those listed in `optional` may be `None`, and stay so.
     """
+    named = {f"argument {i + 1}": value for i, value in enumerate(unnamed)} | named
     typed = [
         value
-        for value in values
+        for value in named.values()
         if isinstance(value, jax.Array | np.ndarray | np.generic)
         and jnp.issubdtype(value.dtype, jnp.floating)
     ]
-    dtype = jnp.result_type(*typed, float)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*(_unmasked(value) for value in typed), float)
     if jnp.finfo(dtype).bits < 32:
         dtype = jnp.float32
-    return tuple(jnp.asarray(value, dtype) for value in values)
+    return tuple(
+        None
+        if value is None and name in optional
+        else jnp.asarray(real_array(name, value, missing=name in missing), dtype)
+        for name, value in named.items()
+    )
+
+
+def as_flags(name: str, value: Any) -> Array:
+    """An argument of truth values, such as a mask, as a boolean array."""
+    return jnp.asarray(real_array(name, value), bool)
+
+
+def as_integer(name: str, value: Any, *, least: int | None = None) -> int:
+    """An argument that fixes a size or a count, and so cannot be traced, as a Python integer."""
+    try:
+        number = operator.index(int(value) if _is_whole_float(value) else value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, not {_describe(value)}") from None
+    if least is not None and number < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {number}")
+    return number
+
+
+def require_type(name: str, value: Any, kind: Any, wanted: str) -> None:
+    """Raise `TypeError` unless `value` is a `kind`, which `wanted` puts in words."""
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be {wanted}, not {_describe(value)}")
+
+
+def real_array(name: str, value: Any, *, missing: bool = False) -> np.ndarray | Array:
+    """An argument as a plain array of real numbers, on the host unless it is JAX's already.
+
+    Masked entries become NaN if that marks a `missing` value, and are otherwise refused.
+    """
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, bool}:
+        rows = [real_array(name, row, missing=missing) for row in value]
+        if len({row.shape for row in rows}) > 1:
+            raise ValueError(f"`{name}` must be rectangular, but its rows differ in shape")
+        on_host = all(isinstance(row, np.ndarray) for row in rows)
+        with jax.numpy_dtype_promotion("standard"):
+            return np.stack(rows) if on_host else jnp.stack(rows)
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.dtype == object and all(isinstance(x, Real | Decimal) for x in np.ravel(array)):
+        array = array.astype(float)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must be real, not complex")
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or _is_discrete(array.dtype)):
+        raise TypeError(f"`{name}` must hold real numbers, not {_describe(value)}")
+    if not (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
+        return array
+    if not missing:
+        raise InputError(
+            f"`{name}` has masked entries, but cannot have missing values; fill or remove them"
+        )
+    return np.where(np.ma.getmaskarray(value), np.nan, array)
+
+
+def _is_discrete(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biu"  # NumPy counts durations as integers
+
+
+def _unmasked(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, np.ndarray) else value
+
+
+def _is_whole_float(value: Any) -> bool:
+    return isinstance(value, float | np.floating) and float(value).is_integer()
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return "a traced value"
+    if hasattr(value, "dtype") and np.ndim(value):
+        return f"an array of {value.dtype}"
+    return repr(value) if value is None or np.isscalar(value) else f"a {type(value).__name__}"
 
 
 def require_shape(name: str, array: Array, *shapes: tuple[int | str, ...]) -> None:

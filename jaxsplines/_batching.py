@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ._arrays import as_integer, real_array, require_type
+
 _AXIS = "batch"
 
 
@@ -41,19 +43,23 @@ def map_batch(
 
     - `kernel`: a function of one problem. Pass the same object again to reuse its compilation,
       and bind unbatched arguments with `equinox.Partial`.
-    - `batches`: pytrees of arrays that share a leading axis of any length.
+    - `batches`: pytrees of arrays that share a leading axis of any length. Masked entries of a
+      NumPy array reach the kernel as NaN.
     - `chunk_size`: members that a device works on at once, which bounds its working memory.
       The default suits the back end.
     - `devices`: the devices to use; by default all those of every host.
 
     **Returns:** the kernel's result with a leading batch axis on every array.
     """
+    require_type("kernel", kernel, Callable, "a function")
+    kernel = jax.tree.map(lambda a: _plain("kernel", a) if eqx.is_array(a) else a, kernel)
+    batches = jax.tree.map(partial(_plain, "batches"), batches)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batches)]
     lengths = {shape[:1] for shape in shapes}
     if len(lengths) != 1 or lengths == {()}:
         raise ValueError(f"`batches` must be arrays that share a leading axis, not {shapes}")
-    if chunk_size is not None and chunk_size < 1:
-        raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}")
+    if chunk_size is not None:
+        chunk_size = as_integer("chunk_size", chunk_size, least=1)
     devices = tuple(jax.devices() if devices is None else devices)
     mesh = Mesh(np.array(devices), (_AXIS,))
     everywhere = NamedSharding(mesh, PartitionSpec())
@@ -69,6 +75,13 @@ def map_batch(
     return _map_sharded(
         kernel, batches, chunk_size or default_chunk_size(devices[0].platform), mesh
     )
+
+
+def _plain(name: str, leaf: Any) -> Any:
+    """Only the kernel knows what it takes, so keys and complex values pass for it to judge."""
+    if isinstance(leaf, jax.Array) or (np.iscomplexobj(leaf) and not np.ma.is_masked(leaf)):
+        return leaf
+    return real_array(name, leaf, missing=getattr(leaf, "dtype", None) != np.dtype(bool))
 
 
 @eqx.filter_jit
