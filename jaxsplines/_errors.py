@@ -1,5 +1,6 @@
 """The error for input that a user can correct, and imports of optional dependencies."""
 
+import warnings
 from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
@@ -22,7 +23,9 @@ def require_one_of(name: str, value: object, choices: Collection[str]) -> None:
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra provides it."""
     try:
-        return import_module(module)
+        with warnings.catch_warnings():  # NumPy hides this harmless one, unless filters were reset
+            warnings.filterwarnings("ignore", "numpy.ndarray size changed", RuntimeWarning)
+            return import_module(module)
     except ImportError as error:
         raise MissingExtraError(
             f'{purpose} needs {module}; install it with: pip install "jaxsplines[{extra}]"'

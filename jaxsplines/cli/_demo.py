@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from .._destinations import check_figure_path, save_figure
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -24,7 +26,6 @@ def demo(
 ) -> None:
     """Recover simulated flights by both methods, print the errors and save a plot."""
     from ..plots import plot_profiles
-    from ..plots._figure import check_figure_path, save_figure
     from ..reports import recover, simulated_reports
     from ._runtime import start_jax
 

@@ -7,7 +7,7 @@ import typer
 from .._errors import InputError
 
 if TYPE_CHECKING:
-    from ..reports._interpret._table import Options
+    from ..reports import Reports
 
 
 def option(panel: str, description: str, *names: str, metavar: str | None = None) -> Any:
@@ -44,19 +44,30 @@ EncodingOption = Annotated[
 ]
 
 
-def reading_options(
-    column: list[str] | None, units: list[str] | None, date_order: str | None, decimal: str | None
-) -> "Options":
-    from ..reports._interpret._table import Options
+def read_inputs(
+    inputs: list[str],
+    column: list[str] | None,
+    units: list[str] | None,
+    date_order: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> "Reports":
+    """The reports in the files, after a warning for whatever could not be read."""
+    from ..reports import interpret_reports
 
-    roles = {role: name or None for role, name in _pairs("--column", column).items()}
-    return Options(roles, _pairs("--units", units), date_order, decimal)
-
-
-def ignored_columns(options: "Options") -> dict[str, None]:
-    """The roles that the user left empty. Their columns are kept, so must be ignored again."""
-    empty = (role for role, name in options.columns.items() if name is None)
-    return dict.fromkeys(role for role in empty if role != "aircraft")
+    reports = interpret_reports(
+        inputs,
+        columns={role: name or None for role, name in _pairs("--column", column).items()},
+        units=_pairs("--units", units),
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if not len(reports):
+        raise InputError(f"{', '.join(inputs)}: there is a header but no report")
+    for loss in reports.losses:
+        typer.echo(f"warning: {loss}", err=True)
+    return reports
 
 
 def _pairs(flag: str, settings: list[str] | None) -> dict[str, str]:
@@ -69,3 +80,6 @@ def _pairs(flag: str, settings: list[str] | None) -> dict[str, str]:
         if pairs.setdefault(role.lower().replace("-", "_"), value) != value:
             raise InputError(f"{flag} is given twice for {role}")
     return pairs
+
+
+reading_options = ignored_columns = None

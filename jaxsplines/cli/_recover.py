@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from .._destinations import STREAM, check_figure_path, check_table_path, save_figure
 from .._errors import InputError
 from .._files import same_file
 from ._options import (
@@ -20,17 +21,13 @@ from ._options import (
     DecimalOption,
     EncodingOption,
     UnitsOption,
-    ignored_columns,
     option,
-    reading_options,
+    read_inputs,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..reports._read._files import Reading
-
-_STREAM = "-"
 _LOG_SECONDS = 15.0
 
 
@@ -111,16 +108,10 @@ def recover(
     ] = None,
 ) -> None:
     """Recover the true time, vertical speed and airspeed of aircraft reports."""
-    _start_bufr_decoder(inputs)
-    from ..reports._read._files import read_files
-
-    options = reading_options(column, units, date_order, decimal)
-    protected = ["/dev/stdin" if path == _STREAM else path for path in inputs]
+    protected = ["/dev/stdin" if path == STREAM else path for path in inputs]
     protected += [str(parameters)] if parameters else []
     _check_destinations(output, [path for path in (plot, plot_airspeed) if path], protected)
-    reading = read_files(inputs, options, encoding)
-    if reading.reports.empty:
-        raise InputError(f"{', '.join(inputs)}: there is a header but no report")
+    given = read_inputs(inputs, column, units, date_order, decimal, encoding)
 
     from ._runtime import start_jax
 
@@ -130,8 +121,6 @@ def recover(
     from .. import reports
 
     leader = jax.process_index() == 0
-    for loss in reading.reports.attrs["losses"] if leader else []:
-        typer.echo(f"warning: {loss}", err=True)
     settings: dict[str, Any] = {
         "timing": timing and timing.value,
         "half_gate": half_gate,
@@ -145,44 +134,32 @@ def recover(
     with _progress_bar(shown=leader and not quiet) as progress, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the input keeps its own")  # the summary says so
         result = reports.recover(
-            reading.reports,
+            given,
             method.value,
-            columns=ignored_columns(options),
             progress=progress,
             **{name: value for name, value in settings.items() if value is not None},
         )
     if not leader:
         return
-    _write_table(result, reading, output, protected)
-    _write_plots(result, plot, plot_airspeed, protected)
+    reports.write_reports(result, output, inputs=protected, as_given=given)
+    for path, name in ((plot, "plot_profiles"), (plot_airspeed, "plot_airspeeds")):
+        if path:
+            from .. import plots
+
+            save_figure(getattr(plots, name)(result, reports=given), path, inputs=protected)
     if not quiet:
         written = [str(path) for path in (output, plot, plot_airspeed) if path]
-        lines = [*reading.reports.attrs["notes"], *_summary(result)]
-        lines += [f"Wrote {path}" for path in written if path != _STREAM]
-        typer.echo("\n".join(lines), err=str(output) == _STREAM)
-
-
-def _start_bufr_decoder(inputs: list[str]) -> None:
-    """If ecCodes will be needed, let its process load while this one imports pandas."""
-    from ..reports._read._bufr._eccodes import ECCODES
-
-    for path in filter(Path.is_file, map(Path, inputs[:3])):
-        with path.open("rb") as stream:
-            if b"BUFR" in stream.read(256):
-                ECCODES.start()
+        lines = [*given.notes, *_summary(result)]
+        lines += [f"Wrote {path}" for path in written if path != STREAM]
+        typer.echo("\n".join(lines), err=str(output) == STREAM)
 
 
 def _check_destinations(output: Path, figures: list[Path], protected: list[Any]) -> None:
-    from ..reports._write._tables import check_destination
-
-    if str(output) != _STREAM:
-        check_destination(output, protected)
+    check_table_path(output, inputs=protected)
     for first, second in combinations([output, *figures], 2):
         if same_file(first, second):
             raise InputError(f"{second} is named for two outputs")
     for path in figures:
-        from ..plots._figure import check_figure_path
-
         check_figure_path(path, inputs=protected)
 
 
@@ -208,34 +185,6 @@ def _progress_bar(*, shown: bool) -> Iterator[Callable[[int, int], None] | None]
                 last = time.monotonic()
 
         yield log
-
-
-def _write_table(
-    result: "pd.DataFrame", reading: "Reading", output: Path, protected: list[Any]
-) -> None:
-    from ..reports._write._tables import output_format, write_reports
-    from ..reports._write._text import text_blocks
-
-    if str(output) == _STREAM:
-        sys.stdout.buffer.writelines(text_blocks(reading.as_given(result), ","))
-        sys.stdout.buffer.flush()
-    elif output_format(output) in ("csv", "tsv"):
-        write_reports(reading.as_given(result), output, inputs=protected)
-    else:  # formats that record types and units keep the canonical columns under their names
-        write_reports(result, output, inputs=protected)
-
-
-def _write_plots(
-    result: "pd.DataFrame", profiles: Path | None, airspeeds: Path | None, protected: list[Any]
-) -> None:
-    if not (profiles or airspeeds):
-        return
-    from .. import plots
-    from ..plots._figure import save_figure
-
-    for path, draw in ((profiles, plots.plot_profiles), (airspeeds, plots.plot_airspeeds)):
-        if path:
-            save_figure(draw(result), path, inputs=protected)
 
 
 def _summary(result: "pd.DataFrame") -> list[str]:

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from .._arrays import require_shape
-from ..flights._airspeed import AIRSPEED_LIMITS, AIRSPEED_METHODS, airspeed_estimate
-from ..flights._profile import Profile
+from ..flights import AIRSPEED_LIMITS, AIRSPEED_METHODS, Profile, airspeed_estimate
+from ..reports import Reports
 from ._figure import ESTIMATE_COLOUR, GATE_COLOUR, TRUTH_COLOUR, new_figure, say_empty, tidy_axes
 from ._table import ResultTable, padded
 
@@ -87,6 +87,7 @@ def plot_airspeeds(
     *,
     profile: int | None = None,
     methods: Sequence[str] = AIRSPEED_METHODS,
+    reports: Reports | None = None,
 ) -> "Figure":
     """Draw the airspeed methods on one profile, beside the histogram of the whole result's speeds.
 
@@ -98,10 +99,11 @@ def plot_airspeeds(
     - `profile`: a value of its `profile` column. By default, the climb that best combines depth
       with number of reports.
     - `methods`: names from `AIRSPEED_METHODS`.
+    - `reports`: the `Reports` that `result` came from, to save interpreting its columns again.
 
     **Returns:** a matplotlib `Figure`, which says so if there is nothing to draw.
     """
-    groups, table = _grouped(methods), ResultTable(result)
+    groups, table = _grouped(methods), ResultTable(result, reports)
     name = "airspeed" if table.reports["airspeed"].notna().any() else "ground_speed"
     chosen = table.telling_profiles(1, name) if profile is None else [profile]
     if not chosen:

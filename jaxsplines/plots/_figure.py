@@ -1,11 +1,8 @@
 """What the figures share: their making, their colours and the treatment of users' text."""
 
-from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._errors import InputError, import_extra
-from .._files import PathLike, atomic_write, check_output
+from .._errors import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +15,6 @@ OTHER_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 TRUTH_COLOUR = "black"
 
 _LONGEST_LABEL = 40
-_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -27,20 +23,6 @@ def new_figure(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
-
-
-def check_figure_path(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
-    """Raise before any work is done, unless `save_figure` will be able to write `path`."""
-    import_extra("matplotlib", "plots", "plotting")
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"cannot write {path}: a plot's name must end in {', '.join(_SUFFIXES)}")
-    check_output(path, inputs=inputs)
-
-
-def save_figure(figure: "Figure", path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
-    """Write the figure whole or not at all, in the format that its name ends in."""
-    with atomic_write(path, inputs=inputs) as draft:
-        figure.savefig(draft, dpi=110)
 
 
 def tidy_axes(axes: "Axes") -> None:

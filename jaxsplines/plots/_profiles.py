@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike, Float
 
 from .._errors import InputError
 from .._status import Status
-from ..splines._slalom import SlalomFit
-from ..splines._spline import Spline
+from ..reports import Reports
+from ..splines import SlalomFit, Spline
 from ._figure import (
     ESTIMATE_COLOUR,
     GATE_COLOUR,
@@ -48,6 +48,7 @@ def plot_profiles(
     *,
     profiles: Sequence[int] | None = None,
     compare: Mapping[str, pd.DataFrame] | None = None,
+    reports: Reports | None = None,
 ) -> "Figure":
     """Draw profiles side by side: gates and curve, then vertical speed, then airspeed.
 
@@ -62,10 +63,11 @@ def plot_profiles(
     - `compare`: other tables with the same rows, by the label to give them: another method's
       result, or the truth. Their `vertical_speed` and `airspeed` are drawn too, at their
       own `time_offset` if they have one. The label `"truth"` is drawn in black.
+    - `reports`: the `Reports` that `result` came from, to save interpreting its columns again.
 
     **Returns:** a matplotlib `Figure`, which says so if there is nothing to draw.
     """
-    table = ResultTable(result)
+    table = ResultTable(result, reports)
     chosen = table.telling_profiles(4, "vertical_speed") if profiles is None else list(profiles)
     if len(chosen) > _MOST_PROFILES:
         raise InputError(f"at most {_MOST_PROFILES} profiles fit in a figure, not {len(chosen)}")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..flights._atmosphere import pressure_altitude
-from ..reports._interpret._table import interpret
+from ..flights import pressure_altitude
+from ..reports import Reports, interpret_reports
 from ._figure import plain
 
 # A DataFrame. The types that pandas infers for indexing one are too wide to check against.
@@ -40,15 +40,20 @@ class Flight(NamedTuple):
 class ResultTable:
     """The canonical columns, `profile` and the estimates of a result, on a `RangeIndex`."""
 
-    def __init__(self, result: pd.DataFrame) -> None:
+    def __init__(self, result: pd.DataFrame, source: Reports | None) -> None:
         names = _result_names(result)
         for name in ("profile", "time_offset", "half_gate", "vertical_speed"):
             if name not in names:
                 raise InputError(f"the table has no column {name}; plot the result of recover")
         run = result.attrs.get("recover", {})
-        given = result.drop(columns=list(names.values()))
-        self._input = interpret(given, **run.get("reading", {}))
-        reports = self._input.canonical
+        if source is None:
+            given = result.drop(columns=list(names.values()))
+            source = interpret_reports(given, **run.get("reading", {}))
+        elif len(source) != len(result):
+            raise InputError(f"`reports` has {len(source)} rows, but the result has {len(result)}")
+        times = result[names.get("recovered_time", names["time_offset"])]
+        self._is_dated = times.dtype.kind not in "fm"
+        reports = source.canonical.copy(deep=False)
         reports["height"] = reports["height"].fillna(
             pd.Series(pressure_altitude(reports["pressure"].to_numpy()))
         )
@@ -59,7 +64,7 @@ class ResultTable:
 
     def estimates_in(self, table: pd.DataFrame) -> pd.DataFrame:
         """The estimates in a table with the same rows, on a `RangeIndex`; NaN if it lacks them."""
-        names, index = _result_names(table), self._input.canonical.index
+        names, index = _result_names(table), pd.RangeIndex(len(table))
         estimates = pd.DataFrame(np.nan, index, pd.Index(_ESTIMATES))
         for name in names.keys() & _ESTIMATES:
             estimates[name] = table[names[name]].to_numpy(float, na_value=np.nan)
@@ -88,7 +93,7 @@ class ResultTable:
         reports = reports.assign(stated=stated, time=stated + reports["time_offset"])
         aircraft = plain(reports["aircraft"].iloc[0])
         title = f"{aircraft}\nprofile {profile}"
-        if self._input.time_style.kind == "datetime":
+        if self._is_dated:
             title += f", {start:%Y-%m-%d %H:%M} UTC"
         return Flight(title, reports.sort_values("time", kind="stable"))
 

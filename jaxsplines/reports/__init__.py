@@ -6,12 +6,15 @@ from .._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from ._fit._parameters import load_parameters, save_parameters
-    from ._read._files import read_reports
+    from ._interpret._reports import Reports
+    from ._read._files import interpret_reports, read_reports
     from ._recover import recover
     from ._simulated import simulated_reports
     from ._write._tables import write_reports
 
 __all__ = [
+    "Reports",
+    "interpret_reports",
     "load_parameters",
     "read_reports",
     "recover",
@@ -23,6 +26,8 @@ __all__ = [
 __getattr__ = lazy_attributes(
     __name__,
     {
+        "Reports": "._interpret._reports",
+        "interpret_reports": "._read._files",
         "load_parameters": "._fit._parameters",
         "read_reports": "._read._files",
         "recover": "._recover",

@@ -1,7 +1,7 @@
 """`recover`: a table of reports in, the same table with estimates out."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -9,17 +9,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, require_one_of
 from ..flights import AIRSPEED_METHODS, JointParameters
-from ..flights._joint._parameters import shipped_parameters
-from ._interpret._table import Interpretation, interpret
-from ._outcomes import NO_AIRSPEED, Outcome, describe, mark
-from ._run._kernels import FIELDS, JointKernel, Runner, SlalomKernel
-from ._split._profiles import MAX_GAP, Profiles, split_profiles
+from ._interpret._options import Options
+from ._interpret._table import interpret
+from ._outcomes import Outcome
+from ._result import attach, result_columns
+from ._run._kernels import JointKernel, Runner, SlalomKernel
+from ._run._packing import Estimates
+from ._split._profiles import MAX_GAP, split_profiles
 
 MINUTE_HALF_GATE = 30.0
 # Slalom takes heights as exact, so it needs the paper's slack of 3 s to absorb their rounding.
 SECOND_HALF_GATES = {"joint": 0.5, "slalom": 3.0}
+_READING = ("columns", "units", "date_order", "decimal")
 _PRECISIONS = {"float64": np.float64, "float32": np.float32}
 
 
@@ -46,7 +49,8 @@ def recover(
     **Arguments:**
 
     - `reports`: a pandas DataFrame or an xarray Dataset with an aircraft, a time and a height or
-      pressure for each report, and optionally a position and a wind. It is not changed.
+      pressure for each report, and optionally a position and a wind; or `Reports`. It is not
+      changed.
     - `method`: `"joint"`, or `"slalom"` for NCEP's operational method.
     - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`.
     - `timing`: `"minute"` or `"second"` says how finely times are given; `"auto"` detects it.
@@ -69,10 +73,10 @@ def recover(
 
     **Raises:** `InputError` if the table is ambiguous or an option is invalid.
     """
-    _require_one_of("method", method, tuple(SECOND_HALF_GATES))
-    _require_one_of("timing", timing, ("auto", "minute", "second"))
-    _require_one_of("airspeed_method", airspeed_method, AIRSPEED_METHODS)
-    _require_one_of("precision", precision, tuple(_PRECISIONS))
+    require_one_of("method", method, tuple(SECOND_HALF_GATES))
+    require_one_of("timing", timing, ("auto", "minute", "second"))
+    require_one_of("airspeed_method", airspeed_method, AIRSPEED_METHODS)
+    require_one_of("precision", precision, tuple(_PRECISIONS))
     _require_positive("time_scale", time_scale)
     if max_gap != np.inf:
         _require_positive("max_gap", max_gap)
@@ -83,10 +87,9 @@ def recover(
     minute, second = _half_gates(method, timing, half_gate)
     devices = _find_devices(device)
 
-    reading = {"columns": columns, "units": units, "date_order": date_order, "decimal": decimal}
-    understood = interpret(reports, **reading)
+    reports = interpret(reports, Options(columns or {}, units or {}, date_order, decimal))
     profiles = split_profiles(
-        understood.canonical, minute_half_gate=minute, second_half_gate=second, max_gap=max_gap
+        reports.canonical, minute_half_gate=minute, second_half_gate=second, max_gap=max_gap
     )
     done, total = 0, len(profiles.reports.row)
 
@@ -99,24 +102,30 @@ def recover(
     advance(0)
     runner = Runner(_PRECISIONS[precision], devices, advance)
     slalom = SlalomKernel(np.asarray(time_scale), airspeed_method)
-    values = np.full((len(FIELDS), len(understood.canonical)), np.nan)
+    values = Estimates(*np.full((len(Estimates._fields), len(reports)), np.nan))
     if method == "slalom":
         outcome = runner.run(slalom, profiles.reports, values)
     else:
-        joint = JointKernel(shipped_parameters() if parameters is None else parameters)
+        joint = JointKernel(_default_parameters() if parameters is None else parameters)
         outcome = runner.run(joint, profiles.reports, values)
         if (failed := outcome & Outcome.FAILED > 0).any():
             quiet = runner._replace(advance=lambda _: None)
             outcome[failed] = quiet.run(slalom, profiles.reports.without(~failed), values)
             outcome[failed] |= Outcome.FELL_BACK
     profiles.outcome[profiles.reports.row] |= outcome
-    settings = {"method": method, "time_scale": time_scale, "reading": reading}
-    return _attach(understood, _result_columns(understood, profiles, values), settings)
+    result, names = attach(
+        reports.table, result_columns(reports, profiles, values), list(reports.notes)
+    )
+    reading = {name: getattr(reports._form.options, name) or None for name in _READING}
+    settings = {"method": method, "time_scale": time_scale, "reading": reading, "names": names}
+    result.attrs["recover"] = settings
+    return result
 
 
-def _require_one_of(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+@cache
+def _default_parameters() -> JointParameters:
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, JointParameters.default())
 
 
 def _require_positive(name: str, value: Any) -> None:
@@ -142,52 +151,3 @@ def _find_devices(kind: str | None) -> tuple[Any, ...]:
         raise InputError(
             f"JAX finds no {kind or 'usable'} device; use cpu, or install the cuda or tpu extra"
         ) from error
-
-
-def _result_columns(
-    understood: Interpretation, profiles: Profiles, values: np.ndarray
-) -> dict[str, Any]:
-    outcome, number = profiles.outcome, profiles.number
-    half_gate = np.full(len(number), np.nan)
-    half_gate[profiles.reports.row] = profiles.reports.half_gate
-    found = dict(zip(FIELDS, values, strict=True))
-    outcome |= mark(np.isnan(found["airspeed"]) & (outcome & NO_AIRSPEED == 0), Outcome.NO_TRACK)
-
-    repeats = np.flatnonzero(profiles.original != np.arange(len(number)))
-    for column in (outcome, number, half_gate, *values):
-        column[repeats] = column[profiles.original[repeats]]
-    outcome[repeats] |= Outcome.REPEATED
-
-    stated = understood.canonical["time"].to_numpy("datetime64[us]")
-    # Cutting to whole milliseconds, towards the stated time, cannot leave the gate.
-    milliseconds = np.trunc(np.round(found["time_offset"] * 1000, 4))
-    return {
-        "profile": pd.arrays.IntegerArray(number, number < 0),
-        "recovered_time": understood.restore_time(stated + milliseconds.astype("timedelta64[ms]")),
-        **{name: found[name] for name in FIELDS[1:5]},
-        "status": describe(outcome),
-        **{name: found[name] for name in FIELDS[5:]},
-        "time_offset": milliseconds / 1000,
-        "half_gate": half_gate,
-    }
-
-
-def _attach(
-    understood: Interpretation, results: dict[str, Any], settings: dict[str, Any]
-) -> pd.DataFrame:
-    table, names = understood.table, {}
-    for name in results:
-        names[name] = name
-        while names[name] in table.columns:
-            names[name] += "_recovered"
-    notes = [*table.attrs.get("notes", []), *understood.notes]
-    if renamed := [used for name, used in names.items() if used != name]:
-        notes.append(
-            f"the input keeps its own column names, so results are in {', '.join(renamed)}"
-        )
-        warnings.warn(notes[-1], stacklevel=3)
-    added = pd.DataFrame({names[name]: column for name, column in results.items()}, copy=False)
-    result = pd.concat([table.reset_index(drop=True), added], axis=1)
-    result.index = table.index
-    result.attrs = {**table.attrs, "notes": notes, "recover": {**settings, "names": names}}
-    return result

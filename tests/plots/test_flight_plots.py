@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxsplines._destinations import check_figure_path
 from jaxsplines._errors import InputError, MissingExtraError
 from jaxsplines.flights import AIRSPEED_METHODS, Profile, standard_pressure
 from jaxsplines.plots import (
@@ -15,7 +16,6 @@ from jaxsplines.plots import (
     plot_slalom,
 )
 from jaxsplines.plots._airspeeds import _grouped
-from jaxsplines.plots._figure import check_figure_path
 from jaxsplines.splines import fit_slalom
 
 STATED = 60.0 * np.arange(6)

@@ -18,10 +18,12 @@ def breaks(released, current):
             continue
         new = current[name]
         for part in ("positional", "fields"):
-            if new.get(part, [])[: len(old.get(part, []))] != old.get(part, []):
+            was, now = ([a.partition("=")[0] for a in e.get(part, [])] for e in (old, new))
+            if now[: len(was)] != was:
                 yield f"{name}: {part} {old[part]} became {new.get(part)}"
         before, after = ({*e.get("positional", []), *e.get("keyword", [])} for e in (old, new))
-        yield from (f"{name} lost {argument}" for argument in before - after)
+        lost = before - after - {argument.partition("=")[0] for argument in after}
+        yield from (f"{name} lost {argument}" for argument in lost)
         yield from (f"{name} now needs {a}" for a in after - before if not {"=", "*"} & set(a))
         for part in ("choices", "bases"):
             yield from (f"{name} lost {x}" for x in {*old.get(part, [])} - {*new.get(part, [])})
@@ -43,6 +45,8 @@ def test_the_released_interface_still_holds(release):
         ({"positional": ["a", "b=1"], "keyword": ["c=3"]}, True),
         ({"positional": ["a", "b=1"], "keyword": []}, True),
         ({"positional": ["a", "b=1"], "keyword": ["c=2", "d"]}, True),
+        ({"positional": ["a=0", "b=1"], "keyword": ["c=2"]}, False),
+        ({"positional": ["a", "b=2"], "keyword": ["c=2"]}, True),
         (None, True),
     ],
 )

@@ -98,13 +98,13 @@ def test_precision_is_recovers_own_affair():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"method": "spline"}, "method must be one of"),
-        ({"timing": "hour"}, "timing must be one of"),
+        ({"method": "spline"}, "`method` must be one of"),
+        ({"timing": "hour"}, "`timing` must be one of"),
         ({"half_gate": 0}, "half_gate must be a positive"),
         ({"half_gate": 5, "timing": "minute"}, "not both"),
         ({"time_scale": np.nan}, "time_scale must be a positive"),
         ({"airspeed_method": "centred"}, "needs the method slalom"),
-        ({"precision": "float16"}, "precision must be one of"),
+        ({"precision": "float16"}, "`precision` must be one of"),
         ({"device": "abacus"}, "no abacus device"),
     ],
 )

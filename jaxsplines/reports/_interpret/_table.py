@@ -1,10 +1,8 @@
 """From a table as its user has it to the canonical columns in canonical units."""
 
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +11,8 @@ from ..._errors import InputError
 from ._columns import (
     CANONICAL,
     LEVEL_COLUMN,
-    ROLES,
     TIME_PARTS,
     Column,
-    check_roles,
     find_columns,
     list_columns,
     option_hint,
@@ -24,11 +20,11 @@ from ._columns import (
 )
 from ._frames import as_source, with_index_columns
 from ._numbers import Numbers, decimal_marks, distinct_texts, is_missing, is_numeric, read_numbers
+from ._options import Options
+from ._reports import Form, Reports
 from ._source import Source, counted
 from ._times._calendar import NOT_A_TIME, find_zone
-from ._times._counts import is_numeric_unit
 from ._times._reader import TimeReader, TimeStyle, order_in_pattern
-from ._times._stamps import DATE_ORDERS
 from ._units import UNITS, Unit, convert, find_unit, squash, unit_names
 
 _TIME_ROLES = ("time", "date", *TIME_PARTS, "day_of_year", "zone")
@@ -37,76 +33,45 @@ _ABOVE_AIRCRAFT = 20_000.0  # m; as feet, an everyday height
 _FASTEST_WIND = 300.0  # m/s; a larger component is a missing-value marker
 
 
-@dataclass(frozen=True)
-class Options:
-    """What the user says of a table, checked. `overrule` lets `units` beat the table's own."""
+class Interpretation(NamedTuple):
+    """The meaning of one source: `canonical` and `notes` are as in `Reports`.
 
-    columns: Mapping[str, Hashable | None] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    date_order: str | None = None
-    decimal: str | None = None
-    overrule: bool = True
-
-    def __post_init__(self) -> None:
-        check_roles("columns", self.columns, ROLES)
-        check_roles("units", self.units, ("time", *UNITS))
-        for role, unit in self.units.items():
-            if role == "time" and not (is_numeric_unit(unit) or find_zone(unit)):
-                raise InputError(
-                    f"unknown unit {unit!r} for time; give s, ms, min, h, days, 'hours since "
-                    "2021-01-01', excel, hhmm, hhmmss, yyyymmddhhmm, or a zone such as Europe/Paris"
-                )
-            if role != "time" and not find_unit(role, unit):
-                raise InputError(f"unknown unit {unit!r} for {role}; give {unit_names(role)}")
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise InputError(f"the date order must be dmy, mdy or ymd, not {self.date_order!r}")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
-
-
-@dataclass(frozen=True)
-class Interpretation:
-    """A table and its meaning.
-
-    - `table`: the input as a DataFrame, untouched.
-    - `canonical`: all eight canonical columns on a `RangeIndex`; times are naive UTC. It may
-      share memory with the input, so must not be written to.
-    - `time_style`: the kind of the input's times.
-    - `notes`: lines that say how the table was understood.
-    - `supplied`: the canonical columns that the table has values for.
-    - `verbatim`: those of them that it holds under the same name, with the same values.
+    `supplied` are the canonical columns that it has values for, and `verbatim` those of them that
+    it holds under the same name, with the same values.
     """
 
-    table: pd.DataFrame
     canonical: pd.DataFrame
     time_style: TimeStyle
     notes: tuple[str, ...]
     supplied: tuple[str, ...]
     verbatim: tuple[str, ...]
 
-    def restore_time(self, times: np.ndarray) -> Any:
-        """Naive UTC `datetime64` values as an array of the same kind as the input's times."""
-        return self.time_style.restore(times)
 
-
-def interpret(
-    reports: Any,
-    *,
-    columns: Mapping[str, Hashable | None] | None = None,
-    units: Mapping[str, str] | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-) -> Interpretation:
+def interpret(reports: Any, options: Options | None = None) -> Reports:
     """Interpret a DataFrame or an xarray Dataset, or raise `InputError` if it is ambiguous."""
-    options = Options(columns or {}, units or {}, date_order, decimal)
+    options = options or Options()
+    if isinstance(reports, Reports):
+        if options != Options():
+            raise InputError("these reports are interpreted; give the options to interpret_reports")
+        return reports
     source = as_source(reports, options.columns)
-    understood = interpret_source(source, options)
-    if LEVEL_COLUMN in source.table.columns:
-        # Their stated time is the first level's: taking it as theirs would give absurd rates.
-        levels = read_numbers(source.table.loc[:, LEVEL_COLUMN], "level", None, set).values
-        times = understood.canonical["time"].to_numpy()
-        understood.canonical["time"] = np.where(levels > 1, NOT_A_TIME, times)
-    return understood
+    found = interpret_source(source, options)
+    notes = (*source.table.attrs.get("notes", []), *found.notes)
+    return Reports(
+        source.table,
+        without_level_times(found.canonical, source.table),
+        notes,
+        (),
+        Form(found.time_style, options),
+    )
+
+
+def without_level_times(canonical: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Levels that are stated with the time of the first would give absurd rates."""
+    if LEVEL_COLUMN not in table.columns:
+        return canonical
+    levels = read_numbers(table.loc[:, LEVEL_COLUMN], "level", None, set).values
+    return canonical.assign(time=np.where(levels > 1, NOT_A_TIME, canonical["time"].to_numpy()))
 
 
 def interpret_source(source: Source, options: Options) -> Interpretation:
@@ -121,7 +86,7 @@ def interpret_source(source: Source, options: Options) -> Interpretation:
     canonical = pd.DataFrame({name: values.get(name, absent) for name in CANONICAL}, copy=False)
     supplied = tuple(name for name in CANONICAL if name in values)
     verbatim = tuple(name for name in supplied if name in reader.verbatim)
-    return Interpretation(source.table, canonical, style, tuple(reader.notes), supplied, verbatim)
+    return Interpretation(canonical, style, tuple(reader.notes), supplied, verbatim)
 
 
 class _TableReader:

@@ -4,9 +4,9 @@ import os
 import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,48 +14,17 @@ import pandas as pd
 from ..._errors import InputError
 from .._interpret._columns import CANONICAL
 from .._interpret._numbers import distinct_texts, is_numeric
+from .._interpret._options import Options
+from .._interpret._reports import Form, Reports
 from .._interpret._source import Source, counted
-from .._interpret._table import Interpretation, Options, interpret_source
-from .._interpret._times._calendar import utc_values
+from .._interpret._table import Interpretation, interpret, interpret_source, without_level_times
 from .._interpret._times._reader import TimeStyle
 from .._interpret._units import CANONICAL_UNITS
-from ._bufr._reader import read_bufr
-from ._content import detect_format, load
+from ._formats import Input, read_sources
 from ._header import free_name, unique_names
-from ._netcdf import read_netcdf
-from ._text import read_text
-from ._workbooks import read_excel, read_parquet
-
-Input = str | os.PathLike[str] | IO[Any]
 
 _ISO_UTC = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ"
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The reports of some files, and what it takes to give the user's own columns back.
-
-    `given` holds the input's columns, by name, where they differ from those of `reports`, and
-    `renamed` the names under which `reports` keeps them. Both are empty for unlike inputs.
-    """
-
-    reports: pd.DataFrame
-    given: dict[str, pd.Series]
-    renamed: dict[str, str]
-    time_style: TimeStyle
-
-    def as_given(self, result: pd.DataFrame) -> pd.DataFrame:
-        """A result of `recover(reports)` that begins with the input's columns as they were."""
-        recovered_time = result.attrs["recover"]["names"]["recovered_time"]
-        result = result.drop(columns=list(self.renamed), errors="ignore")
-        result = result.rename(columns={kept: name for name, kept in self.renamed.items()})
-        for name, cells in self.given.items():
-            result[name] = cells.array
-        count = self.time_style.count
-        if count is not None and count.relative:  # a date in 1970 would mean nothing to the user
-            result[recovered_time] = self.time_style.restore(utc_values(result[recovered_time]))
-        return result
 
 
 def read_reports(
@@ -94,13 +63,37 @@ def read_reports(
     `attrs["losses"]` what could not be read.
     """
     options = Options(columns or {}, units or {}, date_order, decimal)
-    reports = read_files(paths, options, encoding).reports
-    for loss in reports.attrs["losses"]:
+    reports = _read_files(paths, options, encoding)
+    for loss in reports.losses:
         warnings.warn(loss, stacklevel=2)
-    return reports
+    return reports.table
 
 
-def read_files(paths: Input | Iterable[Input], options: Options, encoding: str | None) -> Reading:
+def interpret_reports(
+    source: Any,
+    *,
+    columns: Mapping[str, Hashable | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Reports:
+    """Work out once what a table means, for `recover`, fitting, writing and the plots to share.
+
+    **Arguments:**
+
+    - `source`: a DataFrame, an xarray Dataset, or files as for `read_reports`.
+    - `columns`, `units`, `date_order`, `decimal`, `encoding`: as for `read_reports`.
+
+    **Returns:** `Reports`. What could not be read is in its `losses`, with no warning.
+    """
+    options = Options(columns or {}, units or {}, date_order, decimal)
+    if isinstance(source, pd.DataFrame | Reports) or hasattr(source, "data_vars"):
+        return interpret(source, options)
+    return _read_files(source, options, encoding)
+
+
+def _read_files(paths: Input | Iterable[Input], options: Options, encoding: str | None) -> Reports:
     """Read and join the inputs, naming the file in any error."""
     single = isinstance(paths, str | os.PathLike) or hasattr(paths, "read")
     inputs: list[Any] = [paths] if single else list(paths)  # pyright: ignore
@@ -111,35 +104,25 @@ def read_files(paths: Input | Iterable[Input], options: Options, encoding: str |
         named = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "input")
         label = "standard input" if path == "-" else str(named)
         try:
-            for source in _sources(path, options, encoding):
+            for source in read_sources(path, options, encoding):
                 own = _options_for(source, options, alone=len(inputs) == 1)
                 understood = interpret_source(source, own)
-                readings.append(_assemble(source, understood))
                 if own.columns.get("aircraft", "") is None:
-                    readings[-1].reports["aircraft"] = label
+                    understood.canonical["aircraft"] = label
+                readings.append(_assemble(source, understood))
                 size = counted(len(source.table), "report")
                 notes.append(f"{label}: {'; '.join([size, *source.notes, *understood.notes])}")
                 losses += [f"{label}: {line}" for line in source.losses]
         except InputError as error:
             raise InputError(f"{label}: {' '.join(str(error).split())}") from error
-    reading = _join(readings)
-    reading.reports.attrs |= {"notes": notes, "losses": losses}
-    return reading
-
-
-def _sources(path: Input, options: Options, encoding: str | None) -> list[Source]:
-    content = load(path)
-    match detect_format(content):
-        case "bufr":
-            return [read_bufr(content)]
-        case "netcdf":
-            return [read_netcdf(content, options.columns)]
-        case "parquet":
-            return [read_parquet(content)]
-        case "excel":
-            return read_excel(content, options.columns)
-        case "text":
-            return [read_text(content, options.columns, encoding, options.decimal)]
+    joined = _join(readings)
+    joined.table.attrs |= {"notes": notes, "losses": losses}
+    # Columns whose role the user left empty are kept, so must be ignored again.
+    ignored = [r for r, name in options.columns.items() if name is None and r != "aircraft"]
+    form = replace(
+        joined._form, time_style=TimeStyle(zone=UTC), options=Options(dict.fromkeys(ignored))
+    )
+    return Reports(joined.table, joined.canonical, tuple(notes), tuple(losses), form)
 
 
 def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
@@ -156,7 +139,7 @@ def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
     return Options(columns)
 
 
-def _assemble(source: Source, understood: Interpretation) -> Reading:
+def _assemble(source: Source, understood: Interpretation) -> Reports:
     """The input's columns in their places, then the canonical ones that it lacks."""
     table = unique_names(source.table)
     canonical = dict(understood.canonical.items())
@@ -182,7 +165,8 @@ def _assemble(source: Source, understood: Interpretation) -> Reading:
     frame.attrs["units"] = {
         name: units[name] for name in reports if name in units and name != "time"
     }
-    return Reading(frame, given, renamed, understood.time_style)
+    form = Form(given_time_style=understood.time_style, given=given, renamed=renamed)
+    return Reports(frame, without_level_times(understood.canonical, frame), (), (), form)
 
 
 def _loses_nothing(cells: pd.Series) -> bool:
@@ -207,29 +191,25 @@ def _numbers_if_exact(cells: pd.Series) -> pd.Series:
     return pd.Series(np.array(values + [np.nan] * bool((codes < 0).any()))[codes])
 
 
-def _join(readings: list[Reading]) -> Reading:
-    first = readings[0]
-    if len(readings) == 1:
+def _join(parts: list[Reports]) -> Reports:
+    parts = [part for part in parts if len(part)] or parts[:1]
+    first = parts[0]
+    if len(parts) == 1:
         return first
-    readings = [reading for reading in readings if len(reading.reports)] or [first]
-    first = readings[0]
-    reports = pd.concat([reading.reports for reading in readings], ignore_index=True)
-    stated = [reading.reports.attrs["units"] for reading in readings]
+    table = pd.concat([part.table for part in parts], ignore_index=True)
+    canonical = pd.concat([part.canonical for part in parts], ignore_index=True)
+    stated = [part.table.attrs["units"] for part in parts]
     units = {name: unit for own in stated for name, unit in own.items()}
     agreed = {
         n: unit for n, unit in units.items() if all(own.get(n, unit) == unit for own in stated)
     }
-    reports.attrs = {"units": agreed}
-    alike = all(
-        (list(reading.reports), reading.renamed, reading.reports.attrs, reading.time_style)
-        == (list(first.reports), first.renamed, first.reports.attrs, first.time_style)
-        for reading in readings
-    )
-    if not alike:
-        return Reading(reports, {}, {}, TimeStyle())
+    table.attrs = {"units": agreed}
+    layouts = [(list(p.table), p.table.attrs, replace(p._form, given={})) for p in parts]
+    if any(layout != layouts[0] for layout in layouts):
+        return Reports(table, canonical, (), (), Form())
     given = {}
-    for name in dict.fromkeys(name for reading in readings for name in reading.given):
-        kept = first.renamed.get(name, name)
-        parts: list[Any] = [r.given.get(name, r.reports[kept]) for r in readings]
-        given[name] = pd.concat(parts, ignore_index=True)
-    return Reading(reports, given, first.renamed, first.time_style)
+    for name in dict.fromkeys(name for part in parts for name in part._form.given):
+        kept = first._form.renamed.get(name, name)
+        cells: list[Any] = [part._form.given.get(name, part.table[kept]) for part in parts]
+        given[name] = pd.concat(cells, ignore_index=True)
+    return Reports(table, canonical, (), (), replace(first._form, given=given))

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -29,16 +28,9 @@ _MADIS_MEASURES = {
 _MADIS_FILLS = (99999.0, -9999.0)
 
 
-def import_netcdf(purpose: str) -> ModuleType:
-    """The netCDF4 module."""
-    with warnings.catch_warnings():  # NumPy hides this harmless one, unless filters were reset
-        warnings.filterwarnings("ignore", "numpy.ndarray size changed", RuntimeWarning)
-        return import_extra("netCDF4", "netcdf", purpose)
-
-
 def read_netcdf(content: bytes, columns: Mapping[str, Hashable | None]) -> Source:
     """A MADIS file under canonical names, with any variables that `columns` names; or any other."""
-    netcdf = import_netcdf("reading netCDF")
+    netcdf = import_extra("netCDF4", "netcdf", "reading netCDF")
     try:
         with netcdf.Dataset("reports", memory=content) as file:
             variables = file.variables

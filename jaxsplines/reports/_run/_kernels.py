@@ -16,43 +16,35 @@ from ...flights import JointParameters, Profile, joint_estimate, slalom_estimate
 from .._outcomes import Outcome
 from .._split._sorting import SortedReports
 from ._compiled import run_compiled
-from ._packing import JOINT_SIZES, SLALOM_SIZES, Chunk, count_gate_edges, plan_chunks
-
-# What the kernels return for each report. Time comes as recovered less stated, s.
-FIELDS = (
-    "time_offset",
-    "vertical_speed",
-    "vertical_speed_sd",
-    "airspeed",
-    "airspeed_sd",
-    "ground_speed",
-    "ground_speed_sd",
-    "uncapped_airspeed",
+from ._packing import (
+    JOINT_SIZES,
+    SLALOM_SIZES,
+    Chunk,
+    Estimates,
+    count_gate_edges,
+    pack_estimates,
+    plan_chunks,
+    unpack_profile,
 )
+
 _MOST_THREADS = 16
 
 
-def _unpack(packed: Array) -> Profile:
-    return Profile(*packed[:6], half_gate=packed[6], mask=~jnp.isnan(packed[0]))
-
-
 def _stack(profile: Profile, estimate: Any, *marks: tuple[Array, Outcome]) -> tuple[Array, Array]:
-    unknown = jnp.full_like(profile.time, jnp.nan)
-    values = [estimate.time - profile.time, *(getattr(estimate, f, unknown) for f in FIELDS[1:])]
-    outcome = jnp.zeros(unknown.shape, jnp.int32)
+    outcome = jnp.zeros(profile.time.shape, jnp.int32)
     for where, flag in marks:
         outcome |= jnp.where(where, jnp.int32(flag), 0)
-    return jnp.stack(values), outcome
+    return pack_estimates(profile, estimate), outcome
 
 
 class SlalomKernel(eqx.Module):
-    """`slalom_estimate`, from one packed profile to its `FIELDS` and outcomes."""
+    """`slalom_estimate`, from one packed profile to its `Estimates` and outcomes."""
 
     time_scale: np.ndarray
     airspeed_method: str = eqx.field(static=True)
 
     def __call__(self, packed: Array) -> tuple[Array, Array]:
-        profile = _unpack(packed)
+        profile = unpack_profile(packed)
         estimate = slalom_estimate(
             profile,
             time_scale=self.time_scale,
@@ -71,12 +63,12 @@ class SlalomKernel(eqx.Module):
 
 
 class JointKernel(eqx.Module):
-    """`joint_estimate`, from one packed profile to its `FIELDS` and outcomes."""
+    """`joint_estimate`, from one packed profile to its `Estimates` and outcomes."""
 
     parameters: JointParameters
 
     def __call__(self, packed: Array) -> tuple[Array, Array]:
-        profile = _unpack(packed)
+        profile = unpack_profile(packed)
         estimate = joint_estimate(profile, self.parameters)
         failed = estimate.status != Status.OK
         return _stack(
@@ -92,9 +84,9 @@ class Runner(NamedTuple):
     advance: Callable[[int], None]
 
     def run(
-        self, kernel: SlalomKernel | JointKernel, reports: SortedReports, values: np.ndarray
+        self, kernel: SlalomKernel | JointKernel, reports: SortedReports, values: Estimates
     ) -> np.ndarray:
-        """Write each report's `FIELDS` to its row of `values`, and return the reports' outcomes."""
+        """Write each report's `Estimates` to its row of `values`, and return its outcome."""
         outcome = np.zeros(len(reports.row), np.int32)
         if isinstance(kernel, SlalomKernel):
             sizes, slots = SLALOM_SIZES, count_gate_edges(reports)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._limits import is_valid_height, is_valid_position, is_valid_wind
 from ...flights import pressure_altitude
-from ...flights._slalom import HEIGHT_LIMITS
 from .._outcomes import MAX_PROFILE_REPORTS, Outcome, mark
 from ._screening import (
     conflicting_heights,
@@ -22,7 +22,6 @@ MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
 _HIGHEST_AIRFIELD = 4500.0  # m
 _CIRCUIT_HEIGHT = 300.0  # m
-_FASTEST_WIND = 200.0  # m/s
 
 
 class Profiles(NamedTuple):
@@ -96,13 +95,13 @@ def _check_rows(table: pd.DataFrame) -> tuple[SortedReports, np.ndarray]:
     if (from_pressure := np.isnan(height) & ~no_height).any():
         height = height.copy()
         height[from_pressure] = pressure_altitude(pressure[from_pressure])
-    has_height = (height >= HEIGHT_LIMITS[0]) & (height <= HEIGHT_LIMITS[1])
+    has_height = is_valid_height(height)
 
     no_position = np.isnan(latitude) | np.isnan(longitude)
-    has_position = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
+    has_position = is_valid_position(latitude, longitude)
     direction = np.where(speed == 0, 0, direction)
     no_wind = np.isnan(direction) | np.isnan(speed)
-    has_wind = (np.abs(direction) <= 360) & (speed >= 0) & (speed <= _FASTEST_WIND)
+    has_wind = is_valid_wind(direction, speed)
     outcome = (
         mark(aircraft < 0, Outcome.NO_ID)
         | mark(np.isnat(time), Outcome.NO_TIME)

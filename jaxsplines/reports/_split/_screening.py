@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._limits import FASTEST_CLIMB, FASTEST_FLIGHT
 from ...flights import EARTH_RADIUS
 from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 
@@ -11,8 +12,6 @@ from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 _HEIGHT_ALLOWANCE = 300.0
 _OUT_AND_BACK_RATE = 20.0
 _END_RATE = 30.0
-_FASTEST_CLIMB = 150.0
-_FASTEST_FLIGHT = 450.0
 _POSITION_ALLOWANCE = 20_000.0
 _OTHER_AIRCRAFT_DISTANCE = 100_000.0
 _LONGEST_SPIKE = 3
@@ -111,7 +110,7 @@ def end_spikes(reports: SortedReports) -> np.ndarray:
 def conflicting_heights(reports: SortedReports) -> np.ndarray:
     """Reports of one time whose heights are further apart than any climb through their gate."""
     gates = _gates(reports)
-    reach = _HEIGHT_ALLOWANCE + _FASTEST_CLIMB * 2 * gates.half_gate
+    reach = _HEIGHT_ALLOWANCE + FASTEST_CLIMB * 2 * gates.half_gate
     return gates.members.spread(gates.high - gates.low > reach)
 
 
@@ -127,14 +126,14 @@ def _overshoot(reports: SortedReports, start: np.ndarray, end: np.ndarray) -> np
     square = np.sin((second - first) / 2) ** 2
     square += np.cos(first) * np.cos(second) * np.sin(eastward / 2) ** 2
     distance = 2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(square, 1)))
-    return distance - _FASTEST_FLIGHT * _time_allowed(reports, start, end)
+    return distance - FASTEST_FLIGHT * _time_allowed(reports, start, end)
 
 
 def _position_jumps(reports: SortedReports, allowance: float) -> tuple[np.ndarray, np.ndarray]:
     """The reports with a position, and whether each is out of reach of the one before."""
     placed = np.flatnonzero(np.isfinite(reports.latitude))
     degrees = np.abs(np.diff(reports.latitude[placed])) + np.abs(np.diff(reports.longitude[placed]))
-    reach = allowance + _FASTEST_FLIGHT * np.diff(reports.time[placed]) / MICROSECONDS
+    reach = allowance + FASTEST_FLIGHT * np.diff(reports.time[placed]) / MICROSECONDS
     doubtful = (np.radians(degrees) * EARTH_RADIUS > reach) & ~changes(reports.run[placed])[1:]
     later = np.flatnonzero(doubtful) + 1
     jumps = np.zeros(len(placed), bool)
@@ -167,6 +166,6 @@ def lasting_jumps(reports: SortedReports) -> np.ndarray:
     found[placed] = jumps
     rise = np.abs(np.diff(reports.height))
     later = np.flatnonzero(rise > _HEIGHT_ALLOWANCE) + 1
-    reach = _HEIGHT_ALLOWANCE + _FASTEST_CLIMB * _time_allowed(reports, later - 1, later)
+    reach = _HEIGHT_ALLOWANCE + FASTEST_CLIMB * _time_allowed(reports, later - 1, later)
     found[later] |= rise[later - 1] > reach
     return found

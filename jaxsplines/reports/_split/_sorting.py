@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 MICROSECONDS = 1_000_000
+MEASURED = ("height", "latitude", "longitude", "wind_direction", "wind_speed")
 
 
 class SortedReports(NamedTuple):
@@ -88,7 +89,8 @@ def sort_reports(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
 
     same = ~changes(key)
     tied = np.flatnonzero(same | np.roll(same, -1))
-    values = [np.nan_to_num(column[order[tied]], nan=np.inf) for column in reports[3:]]
+    measured = [getattr(reports, name) for name in MEASURED]
+    values = [np.nan_to_num(column[order[tied]], nan=np.inf) for column in measured]
     among_tied = np.lexsort([*reversed(values), key[tied]])
     order[tied] = order[tied][among_tied]
     is_copy = np.zeros(len(order), bool)

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._destinations import STREAM, table_format
 from ..._errors import InputError, import_extra
-from ..._files import PathLike, atomic_write, check_output
+from ..._files import PathLike, atomic_write
 from .._interpret._numbers import as_text, distinct_texts
+from .._interpret._reports import Reports
 from .._interpret._times._calendar import utc_values
 from .._interpret._units import CANONICAL_UNITS
 from .._read._header import free_name, unique_names
-from .._read._netcdf import import_netcdf
 from ._text import text_blocks
 
-_FORMATS = {".csv": "csv", ".csv.gz": "csv", ".tsv": "tsv", ".tsv.gz": "tsv"}
-_FORMATS |= {".parquet": "parquet", ".pq": "parquet", ".nc": "netcdf", ".nc4": "netcdf"}
 _SPEEDS = ("vertical_speed", "airspeed", "ground_speed")
 _RESULT_UNITS = {name + end: "m s-1" for name in _SPEEDS for end in ("", "_sd")}
 _RESULT_UNITS["half_gate"] = "s"
@@ -40,7 +40,13 @@ _WIDEST_FIXED_TEXT = 100  # bytes; one long remark should not pad every row to i
 _NO_INTEGER = np.iinfo(np.int64).min  # also how NumPy stores NaT
 
 
-def write_reports(frame: pd.DataFrame, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+def write_reports(
+    frame: pd.DataFrame,
+    path: PathLike,
+    *,
+    inputs: Iterable[PathLike] = (),
+    as_given: Reports | None = None,
+) -> None:
     """Write reports or results, without their index. The file appears whole or not at all.
 
     **Arguments:**
@@ -49,10 +55,20 @@ def write_reports(frame: pd.DataFrame, path: PathLike, *, inputs: Iterable[PathL
         with the canonical units, unless `frame.attrs["units"]` gives others.
     - `path`: its extension chooses the format: `.csv`, `.tsv` (either with `.gz`), `.parquet`, or
         `.nc` for netCDF with CF units. In text, a cell that a spreadsheet would run as a formula
-        gets a leading apostrophe.
+        gets a leading apostrophe. `"-"` writes CSV to standard output.
     - `inputs`: files that must not be replaced.
+    - `as_given`: the `Reports` that `frame` was recovered from. Text then begins with the columns
+        of their files as they were typed. Parquet and netCDF record units, so stay canonical.
     """
-    kind = output_format(path)
+    kind = "csv" if str(path) == STREAM else table_format(path)
+    if as_given is not None and kind in ("csv", "tsv"):
+        if len(as_given) != len(frame):
+            raise InputError(f"`as_given` has {len(as_given)} rows, but the table has {len(frame)}")
+        frame = as_given._form.as_given(frame)
+    if str(path) == STREAM:
+        sys.stdout.buffer.writelines(text_blocks(frame, ","))
+        sys.stdout.buffer.flush()
+        return
     with atomic_write(path, inputs=inputs) as draft:
         if kind == "parquet":
             _write_parquet(unique_names(frame), draft)
@@ -66,27 +82,6 @@ def write_reports(frame: pd.DataFrame, path: PathLike, *, inputs: Iterable[PathL
                     return
                 with gzip.GzipFile(Path(path).stem, "wb", 3, stream, mtime=0) as packed:
                     packed.writelines(blocks)
-
-
-def output_format(path: PathLike) -> str:
-    """`csv`, `tsv`, `parquet` or `netcdf`, by extension."""
-    name = Path(path).name.lower()
-    for extension, kind in _FORMATS.items():
-        if name.endswith(extension):
-            return kind
-    raise InputError(
-        f"cannot write {path}: the extension must be .csv, .tsv, .csv.gz, .parquet or .nc"
-    )
-
-
-def check_destination(path: PathLike, inputs: Iterable[PathLike]) -> None:
-    """Raise now whatever `write_reports` would raise about the path or a missing library."""
-    check_output(path, inputs=inputs)
-    kind = output_format(path)
-    if kind == "parquet":
-        import_extra("pyarrow", "parquet", "writing Parquet")
-    elif kind == "netcdf":
-        import_netcdf("writing netCDF")
 
 
 def _units(frame: pd.DataFrame) -> dict[str, str]:
@@ -110,7 +105,7 @@ def _holds_mixed_types(column: pd.Series) -> bool:
 
 
 def _write_netcdf(frame: pd.DataFrame, path: Path) -> None:
-    netcdf = import_netcdf("writing netCDF")
+    netcdf = import_extra("netCDF4", "netcdf", "writing netCDF")
     units = _units(frame)
     names: list[str] = []
     for name in frame.columns:

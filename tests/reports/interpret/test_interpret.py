@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxsplines import recover
 from jaxsplines._errors import InputError
+from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._interpret._columns import CANONICAL
-from jaxsplines.reports._interpret._table import interpret
 
 KNOT = 0.5144444444
 
@@ -15,7 +16,7 @@ KNOT = 0.5144444444
 def understand(cells, *, vertical=False, **options):
     """`vertical` says that `cells` include the height or the pressure."""
     table = pd.DataFrame(cells).assign(id="A", time=0)
-    return interpret(table if vertical else table.assign(z=0.0), **options)
+    return interpret_reports(table if vertical else table.assign(z=0.0), **options)
 
 
 def test_the_input_is_untouched_and_the_result_has_every_column():
@@ -23,7 +24,7 @@ def test_the_input_is_untouched_and_the_result_has_every_column():
         {"aircraft": [" A", ""], "time": [0, 60], "height": [1e11, 5]}, index=["x", "x"]
     )
     before = table.copy()
-    understood = interpret(table)
+    understood = interpret_reports(table)
     assert understood.table is table
     pd.testing.assert_frame_equal(table, before)
     canonical = understood.canonical
@@ -35,7 +36,9 @@ def test_the_input_is_untouched_and_the_result_has_every_column():
 
 
 def test_an_empty_table():
-    assert interpret(pd.DataFrame(columns=["aircraft", "time", "height"])).canonical.shape == (0, 8)
+    assert interpret_reports(
+        pd.DataFrame(columns=["aircraft", "time", "height"])
+    ).canonical.shape == (0, 8)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,7 @@ def test_wind_components():
 )
 def test_known_exports_have_known_units(columns, height):
     table = pd.DataFrame({name: [1000] for name in columns.split()})
-    understood = interpret(table)
+    understood = interpret_reports(table)
     assert understood.canonical["height"].tolist() == [height]
     assert understood.notes[0].startswith("recognised as")
 
@@ -129,7 +132,7 @@ def test_what_is_ambiguous_is_refused(columns, options, cause):
 
 def test_options_settle_columns_and_units():
     table = pd.DataFrame({"Kite": ["A"], "when": [2], "Level": [1000], "height": [5], "lat": [1]})
-    canonical = interpret(
+    canonical = interpret_reports(
         table,
         columns={"aircraft": "kite", "time": "when", "height": "Level", "latitude": None},
         units={"height": "ft", "time": "min"},
@@ -158,18 +161,18 @@ def test_an_unreadable_cell_is_reported_and_a_missing_one_is_not():
 )
 def test_ids(ids, heights, expected):
     table = pd.DataFrame({"aircraft": ids, "time": 0, "height": heights})
-    assert interpret(table).canonical["aircraft"].fillna("").tolist() == expected
+    assert interpret_reports(table).canonical["aircraft"].fillna("").tolist() == expected
 
 
 def test_nullable_types_and_a_named_index():
     table = pd.DataFrame({"aircraft": ["A", None], "time": [0, None], "height": [None, 1.5]})
-    canonical = interpret(table.convert_dtypes().set_index(["aircraft", "time"])).canonical
+    canonical = interpret_reports(table.convert_dtypes().set_index(["aircraft", "time"])).canonical
     assert canonical.iloc[:, :3].isna().to_numpy().tolist() == [[0, 0, 1], [1, 1, 0]]
 
 
 def test_a_path_is_not_a_table():
     with pytest.raises(InputError, match="read_reports"):
-        interpret("reports.csv")
+        recover("reports.csv")
 
 
 def test_reading_and_writing_need_no_jax():

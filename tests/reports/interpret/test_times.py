@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxsplines._errors import InputError
-from jaxsplines.reports._interpret._table import interpret
+from jaxsplines.reports import interpret_reports
 
 # Across midnight and the end of a month.
 TIMES = pd.Series(pd.to_datetime(["2021-01-31 23:58", "2021-01-31 23:59", "2021-02-01 00:07"]))
@@ -15,7 +15,7 @@ PARIS = TIMES + pd.Timedelta(hours=1)
 
 def understand(columns, **options):
     table = pd.DataFrame(columns)
-    return interpret(table.assign(aircraft="A", height=1.0), **options)
+    return interpret_reports(table.assign(aircraft="A", height=1.0), **options)
 
 
 def read(columns, **options):
@@ -109,7 +109,7 @@ def test_forms(form):
 
 def test_times_in_the_index():
     table = pd.DataFrame({"aircraft": "A", "height": [1, 2, 3]}, index=pd.DatetimeIndex(TIMES))
-    assert interpret(table).canonical["time"].tolist() == TIMES.tolist()
+    assert interpret_reports(table).canonical["time"].tolist() == TIMES.tolist()
 
 
 def test_midnight_as_24_00():
@@ -194,12 +194,12 @@ def test_markers_among_unix_times_are_missing():
 def test_times_are_given_back_in_kind(column, later):
     understood = understand(column)
     shifted = understood.canonical["time"].to_numpy() + np.timedelta64(1500, "ms")
-    assert pd.Series(understood.restore_time(shifted)).tolist() == later
+    assert pd.Series(understood._form.time_style.restore(shifted)).tolist() == later
 
 
 def test_aware_times_come_back_in_their_zone():
     zone = datetime.timezone(datetime.timedelta(hours=9))
     given = TIMES.dt.tz_localize(zone).dt.as_unit("us")
     understood = understand({"time": given})
-    restored = understood.restore_time(understood.canonical["time"].to_numpy())
+    restored = understood._form.time_style.restore(understood.canonical["time"].to_numpy())
     pd.testing.assert_series_equal(pd.Series(restored), given)

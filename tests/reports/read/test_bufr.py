@@ -8,7 +8,7 @@ import pytest
 pytest.importorskip("eccodes")
 
 from jaxsplines._errors import InputError
-from jaxsplines.reports._interpret._table import interpret
+from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._read._bufr import _decoding
 from jaxsplines.reports._read._bufr._messages import split_messages
 from jaxsplines.reports._read._bufr._reader import read_bufr
@@ -111,7 +111,7 @@ def test_profiles_give_a_row_for_each_level_and_only_the_first_is_timed():
     assert reports["height"].tolist() == values["flightLevel"] * 2
     assert reports["wind_speed"].tolist() == [1, 2, 3, 4, 5] * 2
     np.testing.assert_array_equal(reports["latitude"], [50, 50.1, 50.2, 20, np.nan] * 2)
-    timed = interpret(reports).canonical["time"].notna()
+    timed = interpret_reports(reports).canonical["time"].notna()
     assert timed.tolist() == [True, False, False, True, False] * 2
 
 
@@ -133,7 +133,7 @@ def test_replicated_levels_with_their_own_times_are_ordinary_reports(replication
     reports = read(encode([1008, 301011, *replication, 301012, 7010, 11001], values, **factors))
     assert clock(reports) == ["09:01:00", "09:02:00", "09:03:00"]
     assert reports["height"].tolist() == [10, 20, 30]
-    assert interpret(reports).canonical["time"].notna().all()
+    assert interpret_reports(reports).canonical["time"].notna().all()
 
 
 def varied_311010(generator):

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsplines._errors import InputError
-from jaxsplines.reports._interpret._table import interpret
+from jaxsplines._errors import InputError, import_extra
+from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._read._files import read_reports
-from jaxsplines.reports._read._netcdf import import_netcdf
 
 xarray = pytest.importorskip("xarray")
 TIMES = pd.to_datetime(["2005-08-26 00:00:23Z", "2005-08-26 00:03:00Z", "2005-08-26 00:04:00Z"])
@@ -21,7 +20,9 @@ NAIVE = TIMES.tz_localize(None)
 @pytest.fixture
 def madis(tmp_path):
     path = tmp_path / "20050826_0000"
-    with import_netcdf("testing").Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
+    with import_extra("netCDF4", "netcdf", "testing").Dataset(
+        path, "w", format="NETCDF3_CLASSIC"
+    ) as file:
         file.createDimension("recNum", None)
         file.createDimension("length", 6)
         file.createDimension("checks", 4)
@@ -65,8 +66,10 @@ def test_another_madis_variable_can_be_the_height(madis):
 
 def test_madis_opened_by_xarray_reads_alike(madis):
     with xarray.open_dataset(madis) as dataset:
-        canonical = interpret(dataset).canonical
-    pd.testing.assert_frame_equal(canonical, interpret(read_reports(madis)).canonical, rtol=1e-6)
+        canonical = interpret_reports(dataset).canonical
+    pd.testing.assert_frame_equal(
+        canonical, interpret_reports(read_reports(madis)).canonical, rtol=1e-6
+    )
 
 
 def test_truncated_netcdf_is_refused(madis):
@@ -107,25 +110,25 @@ DATASETS = {
 
 @pytest.mark.parametrize("layout", DATASETS)
 def test_datasets_and_their_files(layout, tmp_path):
-    import_netcdf("testing")
+    import_extra("netCDF4", "netcdf", "testing")
     dataset = xarray.Dataset(DATASETS[layout])
     dataset.to_netcdf(tmp_path / "reports.nc")
     expected = {"aircraft": list("AAB"), "time": list(NAIVE), "height": [0, 3.048, 6.096]}
     for reports in (dataset, read_reports(tmp_path / "reports.nc")):
-        assert interpret(reports).canonical.iloc[:, :3].to_dict("list") == expected
+        assert interpret_reports(reports).canonical.iloc[:, :3].to_dict("list") == expected
 
 
 def test_a_dataset_of_aircraft_by_time():
     heights = (("aircraft", "time"), [[1, 2, 3], [4, 5, 6]])
     dataset = xarray.Dataset({"height": heights}, {"aircraft": ["A", "B"], "time": NAIVE})
     expected = {"aircraft": list("AAABBB"), "time": list(NAIVE) * 2, "height": [1, 2, 3, 4, 5, 6]}
-    assert interpret(dataset).canonical.iloc[:, :3].to_dict("list") == expected
+    assert interpret_reports(dataset).canonical.iloc[:, :3].to_dict("list") == expected
 
 
 def test_a_gridded_field_is_not_reports():
     field = {"u": (("time", "pressure"), np.zeros((3, 2)))}
     with pytest.raises(InputError, match="gridded"):
-        interpret(xarray.Dataset(field, {"time": NAIVE, "pressure": [500, 850]}))
+        interpret_reports(xarray.Dataset(field, {"time": NAIVE, "pressure": [500, 850]}))
 
 
 def test_parquet_with_an_index():

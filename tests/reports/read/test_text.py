@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from jaxsplines._errors import InputError
-from jaxsplines.reports._interpret._table import interpret
+from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._read import _content
 from jaxsplines.reports._read._files import read_reports
 from jaxsplines.reports._write._tables import write_reports
@@ -152,7 +152,11 @@ def test_units_under_the_header_or_across_lines_are_applied():
 def test_a_column_of_units_is_applied_once(tmp_path):
     reports = read("id,time,height,height_unit\nA,0,1000,ft\nA,60,1000,m\n")
     write_reports(reports, tmp_path / "again.csv")
-    for table in (reports, interpret(reports).canonical, read_reports(tmp_path / "again.csv")):
+    for table in (
+        reports,
+        interpret_reports(reports).canonical,
+        read_reports(tmp_path / "again.csv"),
+    ):
         assert table["height"].tolist() == [304.8, 1000]
 
 

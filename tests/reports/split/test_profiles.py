@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsplines.reports._interpret._table import interpret
+from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._outcomes import describe
 from jaxsplines.reports._run._packing import SLALOM_SIZES, count_gate_edges, plan_chunks
 from jaxsplines.reports._split._profiles import split_profiles
@@ -15,7 +15,7 @@ CLIMB = 500 + 10 * MINUTES
 
 def split(time, height, **columns):
     columns = {"aircraft": "A", "time": np.asarray(time, float), "height": height, **columns}
-    table = interpret(pd.DataFrame(columns), units={"height": "m", "time": "s"}).canonical
+    table = interpret_reports(pd.DataFrame(columns), units={"height": "m", "time": "s"}).canonical
     return split_profiles(table, minute_half_gate=30, second_half_gate=3, max_gap=1800)
 
 

@@ -1,0 +1,64 @@
+"""The table that `recover` returns: the input's columns, then the estimates."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._interpret._reports import Reports
+from ._outcomes import NO_AIRSPEED, Outcome, describe, mark
+from ._run._packing import Estimates
+from ._split._profiles import Profiles
+
+
+def result_columns(reports: Reports, profiles: Profiles, found: Estimates) -> dict[str, Any]:
+    """The result's own columns, from the estimates for each row of the table."""
+    outcome, number = profiles.outcome, profiles.number
+    half_gate = np.full(len(number), np.nan)
+    half_gate[profiles.reports.row] = profiles.reports.half_gate
+    outcome |= mark(np.isnan(found.airspeed) & (outcome & NO_AIRSPEED == 0), Outcome.NO_TRACK)
+
+    repeats = np.flatnonzero(profiles.original != np.arange(len(number)))
+    for column in (outcome, number, half_gate, *found):
+        column[repeats] = column[profiles.original[repeats]]
+    outcome[repeats] |= Outcome.REPEATED
+
+    stated = reports.canonical["time"].to_numpy("datetime64[us]")
+    # Cutting to whole milliseconds, towards the stated time, cannot leave the gate.
+    milliseconds = np.trunc(np.round(found.time_offset * 1000, 4))
+    recovered = stated + milliseconds.astype("timedelta64[ms]")
+    return {
+        "profile": pd.arrays.IntegerArray(number, number < 0),
+        "recovered_time": reports._form.time_style.restore(recovered),
+        "vertical_speed": found.vertical_speed,
+        "vertical_speed_sd": found.vertical_speed_sd,
+        "airspeed": found.airspeed,
+        "airspeed_sd": found.airspeed_sd,
+        "status": describe(outcome),
+        "ground_speed": found.ground_speed,
+        "ground_speed_sd": found.ground_speed_sd,
+        "uncapped_airspeed": found.uncapped_airspeed,
+        "time_offset": milliseconds / 1000,
+        "half_gate": half_gate,
+    }
+
+
+def attach(
+    table: pd.DataFrame, results: dict[str, Any], notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """`table` followed by `results`, and the names that these got, since none may be taken."""
+    names = {}
+    for name in results:
+        names[name] = name
+        while names[name] in table.columns:
+            names[name] += "_recovered"
+    if renamed := [used for name, used in names.items() if used != name]:
+        warning = f"the input keeps its own column names, so results are in {', '.join(renamed)}"
+        warnings.warn(warning, stacklevel=3)
+        notes = [*notes, warning]
+    added = pd.DataFrame({names[name]: column for name, column in results.items()}, copy=False)
+    result = pd.concat([table.reset_index(drop=True), added], axis=1)
+    result.index = table.index
+    result.attrs = {**table.attrs, "notes": notes}
+    return result, names
