@@ -1,0 +1,84 @@
+"""Reports from the aircraft files of MADIS, which are netCDF."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .._interpret._source import Source
+from .._interpret._times._counts import numeric_times
+from ._variables import stripped_texts
+
+_MADIS_IDS = ("en_tailNumber", "tailNumber", "flight")
+_MADIS_MEASURES = {
+    "height": "altitude",
+    "latitude": "latitude",
+    "longitude": "longitude",
+    "wind_direction": "windDir",
+    "wind_speed": "windSpeed",
+    "temperature": "temperature",
+    "true_airspeed": "trueAirSpeed",
+    "gnss_height": "GPSaltitude",
+}
+_MADIS_FILLS = (99999.0, -9999.0)
+
+
+def is_madis(file: Any) -> bool:
+    """Whether an open netCDF file holds MADIS reports."""
+    variables = file.variables
+    if "trackLat" in variables and "profileTime" in variables:
+        raise InputError(
+            "it is a MADIS acarsProfiles file, which jaxsplines does not read; give the "
+            "MADIS acars (point) file of the same hour, which holds the same reports"
+        )
+    has_ids = bool(variables.keys() & _MADIS_IDS)
+    return (
+        has_ids and {"timeObs", "altitude"} <= variables.keys() and variables["altitude"].ndim == 1
+    )
+
+
+def read_madis(file: Any, columns: Mapping[str, Hashable | None]) -> Source:
+    """A MADIS file under canonical names, with any variables that `columns` names."""
+    # The automatic mask obeys valid_range, which for latitude wrongly excludes the south.
+    file.set_auto_mask(False)
+    file.set_auto_chartostring(False)
+    variables = file.variables
+    id_name = next(name for name in _MADIS_IDS if name in variables)
+    seconds = variables["timeObs"]
+    unit = getattr(seconds, "units", "seconds since 1970-01-01")
+    table = {
+        "aircraft": _madis_values(variables[id_name]),
+        "time": numeric_times(_madis_values(seconds), "timeObs", unit)[0],
+    }
+    units = {}
+    extra = {str(name): str(name) for name in columns.values() if name in variables}
+    for name, own in (_MADIS_MEASURES | extra).items():
+        if own in variables:
+            table[name] = _madis_values(variables[own])
+            units[name] = getattr(variables[own], "units", "")
+    if "sounding_flag" in variables:
+        phases = {1: "ascending", -1: "descending"}
+        table["flight_phase"] = pd.Series(variables["sounding_flag"][:]).map(phases)
+    if "dataSource" in variables:
+        table["data_source"] = variables["dataSource"][:].astype(np.int64)
+    if "interpolatedTime" in variables:
+        table["time_interpolated"] = variables["interpolatedTime"][:].view("S1").ravel() == b"i"
+    units |= {"height": units["height"] or "m", "temperature": "K", "true_airspeed": "m s-1"}
+    notes = [f"MADIS, ids from {id_name}"]
+    return Source(pd.DataFrame(table), units | {"gnss_height": "m"}, notes, kind="decoded")
+
+
+def _madis_values(variable: Any) -> Any:
+    values = variable[:]
+    if values.dtype.kind == "S" and values.ndim == 2:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}").ravel()
+    if values.dtype.kind in "SOU":
+        return stripped_texts(pd.Series(values.astype(object)))
+    fills = [getattr(variable, name, np.nan) for name in ("_FillValue", "missing_value")]
+    missing = np.isin(values, [*fills, *_MADIS_FILLS]) | (np.abs(values) > 1e30)
+    if values.dtype == np.float32:  # through its shortest decimal, so that 11.8 stays 11.8
+        distinct, codes = np.unique(values, return_inverse=True)
+        values = distinct.astype(str).astype(np.float64)[codes]
+    return np.where(missing, np.nan, values)
