@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._errors import InputError
+from ._errors import InputError, WrongTypeError
 
 # What else a caller may pass, as in `Float[ArrayLike, " n"] | Given`: lists, integers, pandas
 # columns. The function itself judges these, with the helpers below, so type checkers need not.
@@ -56,7 +56,7 @@ def as_integer(name: str, value: Any, *, least: int | None = None) -> int:
     try:
         number = operator.index(int(value) if _is_whole_float(value) else value)
     except TypeError:
-        raise TypeError(f"`{name}` must be an integer, not {_describe(value)}") from None
+        raise WrongTypeError(f"`{name}` must be an integer, not {_describe(value)}") from None
     if least is not None and number < least:
         raise ValueError(f"`{name}` must be at least {least}, not {number}")
     return number
@@ -65,7 +65,7 @@ def as_integer(name: str, value: Any, *, least: int | None = None) -> int:
 def require_type(name: str, value: Any, kind: Any, wanted: str) -> None:
     """Raise `TypeError` unless `value` is a `kind`, which `wanted` puts in words."""
     if not isinstance(value, kind):
-        raise TypeError(f"`{name}` must be {wanted}, not {_describe(value)}")
+        raise WrongTypeError(f"`{name}` must be {wanted}, not {_describe(value)}")
 
 
 def real_array(name: str, value: Any, *, missing: bool = False) -> np.ndarray | Array:
@@ -84,9 +84,9 @@ def real_array(name: str, value: Any, *, missing: bool = False) -> np.ndarray | 
     if array.dtype == object and all(isinstance(x, Real | Decimal) for x in np.ravel(array)):
         array = array.astype(float)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` must be real, not complex")
+        raise WrongTypeError(f"`{name}` must be real, not complex")
     if not (jnp.issubdtype(array.dtype, jnp.floating) or _is_discrete(array.dtype)):
-        raise TypeError(f"`{name}` must hold real numbers, not {_describe(value)}")
+        raise WrongTypeError(f"`{name}` must hold real numbers, not {_describe(value)}")
     if not (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
         return array
     if not missing:

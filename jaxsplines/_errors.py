@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, table or option that cannot be used. The message is one line naming the cause."""
 
 
+class WrongTypeError(TypeError, ValueError):
+    """An argument of the wrong type. Callers have caught it as either of its bases."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message gives the install command."""
 

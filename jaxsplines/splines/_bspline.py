@@ -5,34 +5,24 @@ the one supported on `knots[i]` to `knots[i + k]`. Equation numbers are those of
 """
 
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, require_shape
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    """Raise `ValueError` unless `value` is a plain integer of at least `least`."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a static integer of at least {least}, not {value!r}")
+from .._arrays import as_floats, as_integer, require_shape
+from .._projection import knots_are_sorted
 
 
-def require_knots(knots: Array, order: int) -> None:
-    """Raise `ValueError` unless there are enough knots for one B-spline of this order."""
-    require_count("order", order, 1)
+def checked_order(order: Any, knots: Array) -> int:
+    """The order, if there are enough knots for one B-spline of it."""
+    order = as_integer("order", order, least=1)
     require_shape("knots", knots, ("n",))
     if knots.size <= order:
         raise ValueError(f"order {order} needs at least {order + 1} `knots`, not {knots.size}")
-
-
-def knots_are_sorted(knots: Array) -> Bool[Array, ""]:
-    """Whether the knots are finite, never decrease, and span an interval."""
-    return jnp.all(jnp.isfinite(knots)) & jnp.all(knots[1:] >= knots[:-1]) & (knots[-1] > knots[0])
+    return order
 
 
 def repeat_ends(knots: Array, before: int, after: int) -> Array:
@@ -58,7 +48,7 @@ def clamped_knots(
     **Returns:** knots for `len(internal) + order` B-splines, which sum to one on the interval.
     """
     internal, lower, upper = as_floats(internal, lower, upper)
-    require_count("order", order, 1)
+    order = as_integer("order", order, least=1)
     require_shape("internal", internal, ("i",))
     return jnp.concatenate([jnp.full(order, lower), internal, jnp.full(order, upper)])
 
@@ -135,12 +125,12 @@ def bspline_basis(
     **Returns:** the values, with one B-spline per index of a new last axis.
     """
     knots, x = as_floats(knots, x)
-    require_knots(knots, order)
-    require_count("derivative", derivative, 0)
+    order = checked_order(order, knots)
+    derivative = as_integer("derivative", derivative, least=0)
     return _basis(knots, x, order, derivative)
 
 
-def areas(knots: Array, order: int) -> Array:
+def _areas(knots: Array, order: int) -> Array:
     """The integral of each B-spline over its support (2.14)."""
     return (knots[order:] - knots[:-order]) / order
 
@@ -165,7 +155,7 @@ def _integrals(knots: Array, x: Array, order: int) -> BSplineIntegrals:
     # Each integral is its own partial sum, not the total less the other, so small ones are exact.
     before = jax.lax.cumsum(higher, x.ndim)[..., order - 1 : order - 1 + count]
     after = jax.lax.cumsum(higher, x.ndim, reverse=True)[..., order : order + count]
-    total = areas(knots, order)
+    total = _areas(knots, order)
     scale = jnp.broadcast_to(total, after.shape)
     return BSplineIntegrals(scale * after, -scale * before, total)
 
@@ -180,8 +170,7 @@ def bspline_integrals(
     **Returns:** a `BSplineIntegrals`.
     """
     knots, x = as_floats(knots, x)
-    require_knots(knots, order)
-    return _integrals(knots, x, order)
+    return _integrals(knots, x, checked_order(order, knots))
 
 
 class BSpline(eqx.Module):
@@ -200,8 +189,7 @@ class BSpline(eqx.Module):
 
     def __init__(self, knots: Any, coefficients: Any, order: int) -> None:
         self.knots, self.coefficients = as_floats(knots, coefficients)
-        self.order = order
-        require_knots(self.knots, order)
+        self.order = order = checked_order(order, self.knots)
         require_shape("coefficients", self.coefficients, (self.knots.size - order,))
 
     def __call__(
@@ -216,12 +204,12 @@ class BSpline(eqx.Module):
         - `extrapolate`: continue the first and last polynomial pieces beyond the end knots. If
           false, the value there is NaN. The end knots themselves are inside.
         """
-        require_count("derivative", derivative, 0)
+        derivative = as_integer("derivative", derivative, least=0)
         return _evaluate(self, as_floats(x, self.knots)[0], derivative, extrapolate)
 
     def antiderivative(self) -> "BSpline":
         """The spline of the next order that is the integral of this one from its first knot."""
-        running = jnp.cumsum(self.coefficients * areas(self.knots, self.order))
+        running = jnp.cumsum(self.coefficients * _areas(self.knots, self.order))
         # Repeats of the last knot keep the integral exact up to it, even if it was not clamped.
         coefficients = repeat_ends(running, 0, self.order - 1)
         return BSpline(repeat_ends(self.knots, 0, self.order), coefficients, self.order + 1)

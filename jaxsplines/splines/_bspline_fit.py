@@ -7,32 +7,18 @@ The coefficients of g minimise
 which is interpolation when there are as many points as B-splines and no smoothing.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import as_floats, broadcast_argument, require_shape
-from .._linalg import matmul, matvec
+from .._linalg import matvec
+from .._projection import Projection, project
 from .._status import Status, first_failure
-from ._bspline import BSpline, bspline_basis, knots_are_sorted, require_count, require_knots
-
-
-class Projection(eqx.Module):
-    """A linear map from values at points to the coefficients of a basis.
-
-    - `matrix`: the paper's Q, so that `coefficients = matrix @ values`. NaN unless `status` is OK.
-    - `status`: `SINGULAR` if the points do not determine every coefficient, `NOT_INCREASING` for
-      unsorted knots, `INVALID_INPUT` for a point outside the knots or a negative weight.
-    """
-
-    matrix: Float[Array, "n points"]
-    status: Int[Array, ""]
+from ._bspline import BSpline, bspline_basis, checked_order
 
 
 class BSplineFit(eqx.Module):
@@ -72,91 +58,9 @@ def schoenberg_whitney(
     **Returns:** a boolean.
     """
     knots, x = as_floats(knots, x)
-    require_knots(knots, order)
+    order = checked_order(order, knots)
     require_shape("x", x, ("points",))
     return _schoenberg_whitney(knots, x, order)
-
-
-def _root(value: Array) -> Array:
-    """A square root whose derivative at zero is zero."""
-    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
-
-
-def _roughness_rows(
-    basis: Callable[[Array, Array, int], Array], knots: Array, order: int, derivative: int
-) -> Array:
-    """Rows R with |R c|^2 the integral of the squared derivative, by exact Gauss quadrature."""
-    rule = np.polynomial.legendre.leggauss(order - derivative)
-    nodes, weights = (part.astype(knots.dtype)[None] for part in rule)
-    half_widths = jnp.diff(knots)[:, None] / 2
-    points = knots[:-1, None] + half_widths * (1 + nodes)
-    return _root(half_widths * weights).reshape(-1, 1) * basis(knots, points.ravel(), derivative)
-
-
-@jax.custom_jvp
-def _pseudo_inverse(rows: Array) -> Array:
-    """The least-squares inverse; zero, with zero derivative, unless the columns are independent."""
-    count = rows.shape[1]
-    if len(rows) < count:
-        return jnp.zeros_like(rows.T)
-    # Unit columns make the rank test blind to the scale of each basis function.
-    norms = jnp.linalg.norm(rows, axis=0)
-    q, r = jnp.linalg.qr(rows / norms[None])
-    independent = jnp.all(jnp.abs(jnp.diagonal(r)) > 10 * count**0.5 * jnp.finfo(r.dtype).eps)
-    return jnp.where(independent, solve_triangular(r, q.T) / norms[:, None], 0)
-
-
-@_pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (rows,), (change,) = primals, tangents
-    inverse = _pseudo_inverse(rows)
-    across = change.T - matmul(matmul(change.T, rows), inverse)
-    along = matmul(matmul(inverse, change), inverse)
-    return inverse, matmul(matmul(inverse, inverse.T), across) - along
-
-
-def project(
-    basis: Callable[[Array, Array, int], Array],
-    knots: Array,
-    x: Array,
-    order: int,
-    weights: Array,
-    smoothing: Array | None,
-    penalised_derivative: int,
-    *,
-    determined: Array | bool = True,
-) -> Projection:
-    """The projection onto `basis(knots, x, derivative)`, piecewise polynomials of `order`.
-
-    `determined` says whether the points alone fix the coefficients, where that is known exactly.
-    """
-    require_shape("x", x, ("points",))
-    weights = broadcast_argument("weights", weights, x.shape)
-    is_sorted = knots_are_sorted(knots)
-    used = (x >= knots[0]) & (x <= knots[-1]) & (weights > 0) & jnp.isfinite(weights)
-    valid = jnp.all(used | (weights == 0))
-    knots = jnp.where(is_sorted, knots, jnp.arange(knots.size, dtype=knots.dtype))
-    roots = _root(jnp.where(used, weights, 0))
-    rows = roots[:, None] * basis(knots, jnp.where(used, x, knots[0]), 0)
-
-    if smoothing is not None:
-        require_shape("smoothing", smoothing, ())
-        require_count("penalised_derivative", penalised_derivative, 0)
-        if penalised_derivative >= order:
-            raise ValueError(f"`penalised_derivative` must be less than the order, {order}")
-        usable = jnp.isfinite(smoothing) & (smoothing >= 0)
-        valid, determined = valid & usable, determined | (smoothing > 0)
-        roughness = _roughness_rows(basis, knots, order, penalised_derivative)
-        rows = jnp.concatenate([rows, _root(jnp.where(usable, smoothing, 0)) * roughness])
-
-    inverse = _pseudo_inverse(jnp.where(is_sorted & valid & determined, rows, 0))
-    solvable = jnp.any(inverse != 0)
-    status = first_failure(
-        (~is_sorted, Status.NOT_INCREASING),
-        (~valid, Status.INVALID_INPUT),
-        (~solvable, Status.SINGULAR),
-    )
-    return Projection(jnp.where(solvable, inverse[:, : x.size] * roots[None], jnp.nan), status)
 
 
 @partial(jax.jit, static_argnums=(2, 5))
@@ -210,7 +114,7 @@ def bspline_projection(
     knots, x, weights, strength = as_floats(
         knots, x, weights, 0 if smoothing is None else smoothing
     )
-    require_knots(knots, order)
+    order = checked_order(order, knots)
     strength = None if smoothing is None else strength
     return _projection(knots, x, order, weights, strength, penalised_derivative)
 

@@ -25,7 +25,7 @@ class Gates(NamedTuple):
         return jnp.arange(len(self.low), dtype=jnp.int32) < self.used
 
 
-class Course(NamedTuple):
+class GateRow(NamedTuple):
     """The gates, their distinct edges as nodes, and the maps between reports, gates and nodes.
 
     `opens` and `closes` give the gate that starts and ends at each node, or -1.
@@ -45,7 +45,7 @@ def previous_time(time: Array, mask: Array) -> Array:
     return jnp.concatenate([jnp.full(1, -jnp.inf, time.dtype), latest[:-1]])
 
 
-def build_course(time: Array, height: Array, half_gate: Array, mask: Array, size: int) -> Course:
+def lay_gates(time: Array, height: Array, half_gate: Array, mask: Array, size: int) -> GateRow:
     """Lay out at most `size` nodes. Gates that would overlap are narrowed until they adjoin."""
     capacity = min(len(time), size - 1)
     starts = mask & (time > previous_time(time, mask))
@@ -72,7 +72,7 @@ def build_course(time: Array, height: Array, half_gate: Array, mask: Array, size
     closes = jnp.concatenate([jnp.full(1, -1, jnp.int32), opens[:-1]])
     nodes = jnp.where(opens >= 0, left[opens], (centre + half)[closes])
     gates = Gates(low, -depth, first_node, adjoins, jnp.minimum(count, capacity))
-    return Course(gates, jnp.maximum(gate, 0), nodes, last_node[-1] + 1, opens, closes)
+    return GateRow(gates, jnp.maximum(gate, 0), nodes, last_node[-1] + 1, opens, closes)
 
 
 class Posts(NamedTuple):

@@ -24,8 +24,8 @@ from ._sweep import Chain
 SOLVES_BEYOND_LIMIT = 64
 
 
-class Problem(NamedTuple):
-    """A slalom course in the chain's units."""
+class RouteProblem(NamedTuple):
+    """A row of gates in the chain's units."""
 
     chain: Chain
     gates: Gates
@@ -59,7 +59,9 @@ class _Route(NamedTuple):
     settled: Array
 
 
-def _solve(problem: Problem, ascending: Array, is_open: Array, guess: Array, trim: bool) -> _Route:
+def _solve(
+    problem: RouteProblem, ascending: Array, is_open: Array, guess: Array, trim: bool
+) -> _Route:
     posts = posts_of(problem.gates, problem.opens, problem.closes, ascending)
     bounds = Bounds(*posts.tightest(), problem.compliance)
     side, solution, settled = find_contacts(
@@ -93,7 +95,7 @@ class _Coupling(NamedTuple):
     across: Array
 
 
-def _coupling(problem: Problem) -> _Coupling:
+def _coupling(problem: RouteProblem) -> _Coupling:
     steps, left = problem.chain.steps, problem.gates.first_node
     reach = steps.reach[left + 1]
     return _Coupling(
@@ -105,7 +107,7 @@ def _coupling(problem: Problem) -> _Coupling:
 
 
 def _lower_bound(
-    problem: Problem, coupling: _Coupling, route: _Route, is_open: Array, count: Array | None
+    problem: RouteProblem, coupling: _Coupling, route: _Route, is_open: Array, count: Array | None
 ) -> tuple[Array, Array]:
     """An energy that no reversal of open gates can undercut, and the gate that promises most.
 
@@ -142,7 +144,7 @@ def _lower_bound(
     return bound, jnp.argmax(promise).astype(jnp.int32)
 
 
-class _Search(NamedTuple):
+class _SearchPath(NamedTuple):
     """The path from the root of the search tree to the route that is solved next.
 
     `depth` is the order in which gates were fixed, 0 for the others. `pending` bounds the energy
@@ -169,7 +171,9 @@ def _option(ascending: Array) -> Array:
     return jnp.where(ascending, jnp.int32(ASCEND), jnp.int32(DESCEND))
 
 
-def _visit(problem: Problem, coupling: _Coupling, state: _Search, trim: bool) -> _Search:
+def _visit(
+    problem: RouteProblem, coupling: _Coupling, state: _SearchPath, trim: bool
+) -> _SearchPath:
     """Solve one route and choose the next."""
     count = problem.gates.used if trim else None
     index = jnp.arange(len(state.fixed), dtype=jnp.int32)
@@ -206,7 +210,7 @@ def _visit(problem: Problem, coupling: _Coupling, state: _Search, trim: bool) ->
     level = jnp.where(descends, largest(state.depth) + 1, largest(waiting))
     here, stays = index == gate, state.depth < level
     reversed_option = jnp.where(descends, _option(~current.ascending), ASCEND + DESCEND - fixed)
-    return _Search(
+    return _SearchPath(
         fixed=jnp.where(here, reversed_option, jnp.where(stays, fixed, EITHER)),
         depth=jnp.where(here, level, jnp.where(stays, state.depth, 0)),
         pending=jnp.where(stays & ~here, pending, jnp.inf),
@@ -219,7 +223,7 @@ def _visit(problem: Problem, coupling: _Coupling, state: _Search, trim: bool) ->
     )
 
 
-def _first_guess(problem: Problem) -> _Route:
+def _first_guess(problem: RouteProblem) -> _Route:
     """Follow the trend of the gates' middles, held by the first and last posts."""
     gates = problem.gates
     index = jnp.arange(len(gates.low), dtype=jnp.int32)
@@ -232,13 +236,13 @@ def _first_guess(problem: Problem) -> _Route:
     return _Route(rise >= 0, side, energy, rise, jnp.zeros_like(rise), jnp.bool(False))
 
 
-def choose_route(problem: Problem, trim: bool) -> Choice:
+def choose_route(problem: RouteProblem, trim: bool) -> Choice:
     """Search to the end if there are at most `max_routes` routes, and otherwise for a while."""
     routes = count_routes(problem.codes, problem.gates.used if trim else None)
     # Each route is solved at most twice: once as a trial, and once on coming back to it.
     limit = jnp.where(routes <= problem.max_routes, 2 * routes, SOLVES_BEYOND_LIMIT)
     coupling, guess = _coupling(problem), _first_guess(problem)
-    start = _Search(
+    start = _SearchPath(
         fixed=jnp.full_like(problem.codes, EITHER),
         depth=jnp.zeros_like(problem.codes),
         pending=jnp.full_like(guess.rise, jnp.inf),

@@ -12,10 +12,10 @@ from .._status import Status, first_failure
 from ._bounded import resting_level, within_hard_bounds
 from ._contacts import Bounds, rounding_error, solve_on
 from ._crossing import crossing_fraction, value_at
-from ._gates import build_course, posts_of, previous_time
+from ._gates import lay_gates, posts_of, previous_time
 from ._loops import run_search
 from ._nodes import checked_mask, tension_of
-from ._route_search import Problem, choose_route
+from ._route_search import RouteProblem, choose_route
 from ._routes import route_codes
 from ._segment import Segment
 from ._spline import Spline, finish_spline, has_curve
@@ -129,16 +129,16 @@ def _fit_slalom(
     size: int,
 ) -> SlalomFit:
     status = _check(time, height, half_gate, time_scale, softness, mask)
-    # Bad input gives way to an empty course, so that no NaN reaches a shared gradient.
+    # Bad input gives way to an empty row of gates, so that no NaN reaches a shared gradient.
     mask &= status == Status.OK
     time, half_gate, height = (jnp.where(mask, array, 1) for array in (time, half_gate, height))
     time_scale, softness = (jnp.where(status == Status.OK, a, 1) for a in (time_scale, softness))
-    course = build_course(time, height, half_gate, mask, size)
-    gates, opens, closes = course.gates, course.opens, course.closes
-    node_count = jnp.minimum(course.node_count, size)
+    row = lay_gates(time, height, half_gate, mask, size)
+    gates, opens, closes = row.gates, row.opens, row.closes
+    node_count = jnp.minimum(row.node_count, size)
     tension = tension_of(time_scale)
     chain = build_chain(
-        course.nodes - jnp.roll(course.nodes, 1),
+        row.nodes - jnp.roll(row.nodes, 1),
         jnp.arange(size) < node_count,
         tension,
         resting_level(jnp.where(mask, height, -jnp.inf), jnp.where(mask, height, jnp.inf)),
@@ -146,7 +146,7 @@ def _fit_slalom(
     energy_unit = (time_scale / chain.span) ** 3
     codes = route_codes(gates)
     compliance = softness * energy_unit
-    problem = Problem(
+    problem = RouteProblem(
         chain, gates, codes, opens, closes, node_count, compliance, jnp.int32(max_routes)
     )
     choice = run_search(choose_route, problem)
@@ -156,20 +156,20 @@ def _fit_slalom(
     values, slopes = within_hard_bounds(values, bounds), slopes / chain.span
     status = first_failure(
         (status != Status.OK, status),
-        (course.node_count > size, Status.INVALID_INPUT),
+        (row.node_count > size, Status.INVALID_INPUT),
         (~choice.settled, Status.NOT_CONVERGED),
         (~choice.proven, Status.ROUTE_NOT_PROVEN),
     )
     fitted = has_curve(status)
 
-    left = gates.first_node[course.gate_of_report]
-    start, end = course.nodes[left], course.nodes[left + 1]
+    left = gates.first_node[row.gate_of_report]
+    start, end = row.nodes[left], row.nodes[left + 1]
     segment = Segment(
         jnp.where(mask, end - start, 1),
         tension,
         *(jnp.where(mask, a[left + step], 1) for a in (values, slopes) for step in (0, 1)),
     )
-    ascending = mask & choice.ascending[course.gate_of_report]
+    ascending = mask & choice.ascending[row.gate_of_report]
     sense = 2 * ascending.astype(height.dtype) - 1
     fraction = crossing_fraction(segment, height, sense, rounding_error(height))
 
@@ -179,12 +179,12 @@ def _fit_slalom(
     return SlalomFit(
         time=per_report(jnp.where(fraction < 1, start + fraction * segment.width, end)),
         vertical_speed=per_report(value_at(segment, fraction, 1)),
-        spline=finish_spline(course.nodes, values, slopes, tension, node_count, status),
+        spline=finish_spline(row.nodes, values, slopes, tension, node_count, status),
         energy=jnp.where(fitted, energy * energy_unit, jnp.nan),
         gate_start=per_report(start),
         gate_end=per_report(end),
         ascending=ascending,
-        route_code=jnp.where(mask, codes[course.gate_of_report], 0),
+        route_code=jnp.where(mask, codes[row.gate_of_report], 0),
         routes=jnp.where(fitted, choice.routes, 0),
         solves=choice.solves,
         status=status,

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import as_floats, broadcast_argument, require_shape
+from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
 from ._sweep import sweep_increments
@@ -39,9 +40,8 @@ class Adjustment(eqx.Module):
 def require_contour(analyses: Array, closed: bool, scheme: Scheme, ends: Ends) -> None:
     """Raise `ValueError` unless the shape and the options describe a problem."""
     require_shape("analyses", analyses, ("times", "points"))
-    for name, value, choices in ("scheme", scheme, Scheme), ("ends", ends, Ends):
-        if value not in get_args(choices):
-            raise ValueError(f"`{name}` must be one of {get_args(choices)}, not {value!r}")
+    require_one_of("scheme", scheme, get_args(Scheme))
+    require_one_of("ends", ends, get_args(Ends))
     if closed and ends != "natural":
         raise ValueError("a closed contour has no `ends`; pass closed=False")
     times, points = analyses.shape

@@ -5,15 +5,16 @@ G sigma = N - N(1) and L* N = -omega.
 """
 
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_floats
-from ..splines._bspline import bspline_basis, clamped_knots, require_count
-from ..splines._bspline_fit import Projection, project
+from .._arrays import as_floats, as_integer
+from .._errors import require_one_of
+from .._projection import Projection, project
+from ..splines import bspline_basis, clamped_knots
 
 Family = Literal["spline", "xi", "sigma", "omega"]
 
@@ -21,10 +22,9 @@ Family = Literal["spline", "xi", "sigma", "omega"]
 _LEAST_ORDER = {"spline": 1, "xi": 2, "sigma": 2, "omega": 3}
 
 
-def _require_family(family: Family, order: int) -> None:
-    if family not in get_args(Family):
-        raise ValueError(f"`family` must be one of {get_args(Family)}, not {family!r}")
-    require_count("order", order, _LEAST_ORDER[family])
+def _checked_order(family: str, order: int) -> int:
+    require_one_of("family", family, _LEAST_ORDER)
+    return as_integer("order", order, least=_LEAST_ORDER[family])
 
 
 @partial(jax.jit, static_argnums=(0, 3, 4))
@@ -64,8 +64,8 @@ def basis(
 
     **Returns:** the values, with one function per index of a new last axis.
     """
-    _require_family(family, order)
-    require_count("derivative", derivative, 0)
+    order = _checked_order(family, order)
+    derivative = as_integer("derivative", derivative, least=0)
     knots, t = as_floats(knots, t)
     return _evaluate(family, clamped_knots(knots, order), t, order, derivative)
 
@@ -117,7 +117,7 @@ def projection(
 
     **Returns:** a `splines.Projection`.
     """
-    _require_family(family, order)
+    order = _checked_order(family, order)
     knots, levels, weights, strength = as_floats(
         knots, levels, weights, 0 if smoothing is None else smoothing
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._arrays import require_shape
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
-from ..splines._bspline import areas, bspline_basis, bspline_integrals, clamped_knots
+from ..splines import bspline_basis, bspline_integrals, clamped_knots
 from ._bases import basis
 from ._host import call_precisely, raise_on_failure, require_increasing
 from ._levels import (
@@ -51,7 +51,7 @@ class IntegralOperators(eqx.Module):
     order: int = eqx.field(static=True)
 
 
-def collocation_matrices(x: Array, y: Array, knots: Array, order: int) -> tuple[Array, Array]:
+def integral_collocation(x: Array, y: Array, knots: Array, order: int) -> tuple[Array, Array]:
     """The paper's P of this order at the integrand's levels, and of the next at the integral's."""
     clamped = partial(clamped_knots, knots, lower=y[0], upper=y[-1])
     return bspline_basis(clamped(order), x, order), bspline_basis(clamped(order + 1), y, order + 1)
@@ -80,12 +80,11 @@ def _build_integrals(
         default = _inner(y if order % 2 else x, t.size - order)
     knots, knots_status = usable_knots(knots, default, y[0], y[-1])
 
-    splines, higher_splines = collocation_matrices(x, y, knots, order)
+    splines, higher_splines = integral_collocation(x, y, knots, order)
     to_splines, to_higher = inverse_or_zero(splines), inverse_or_zero(higher_splines)
-    clamped = clamped_knots(knots, order, lower=y[0], upper=y[-1])
+    integrals = bspline_integrals(clamped_knots(knots, order, lower=y[0], upper=y[-1]), y, order)
     # The three lines of (3.12).
-    integral = matmul(bspline_integrals(clamped, y, order).from_start, to_splines)
-    area = areas(clamped, order)
+    integral, area = matmul(integrals.from_start, to_splines), integrals.total
     slopes = jnp.diff(to_higher, axis=0) / jnp.where(area > 0, area, 1)[:, None]
     derivative = matmul(splines, slopes)
     total = matvec(to_splines.T, area)

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import as_floats, as_integer, broadcast_argument, require_shape
 from .._errors import InputError
 from .._status import Status, first_failure
-from ..splines._bspline import require_count
 
 # A half level computed to be at the surface may exceed 1 by rounding.
 SURFACE_LIMIT = 1 + 1e-6
@@ -54,7 +53,7 @@ def hybrid_levels(
 
 def require_enough_levels(levels: Array, order: int, least_order: int = 2) -> None:
     """Raise unless `levels` is a vector long enough for splines of this order."""
-    require_count("order", order, least_order)
+    as_integer("order", order, least=least_order)
     require_shape("levels", levels, ("L",))
     if levels.size < max(order, 3):
         raise InputError(

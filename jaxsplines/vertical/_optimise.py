@@ -9,21 +9,19 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import require_shape
+from .._arrays import as_integer, require_shape
+from .._errors import require_one_of
 from .._linalg import matmul
 from .._status import Status, first_failure
-from ..splines._bspline import require_count
-from . import _calculus, _semi_implicit
+from ._calculus import INTEGRAL_SHIFT, integral_collocation
 from ._host import call_precisely, raise_on_failure, require_increasing
 from ._levels import require_enough_levels, shifted_knots, usable_levels, with_both_ends, with_top
 from ._matrices import blank_unless_ok, inverse_or_zero
+from ._semi_implicit import SEMI_IMPLICIT_SHIFT, semi_implicit_collocation
 
 Target = Literal["semi_implicit", "integral"]
 
-_FIRST_SHIFT = {
-    "semi_implicit": _semi_implicit.SEMI_IMPLICIT_SHIFT,
-    "integral": _calculus.INTEGRAL_SHIFT,
-}
+_FIRST_SHIFT = {"semi_implicit": SEMI_IMPLICIT_SHIFT, "integral": INTEGRAL_SHIFT}
 
 
 class OptimisedKnots(eqx.Module):
@@ -51,10 +49,9 @@ def _log_norm(matrix: Array) -> Array:
 def _objective(shifts: Array, levels: Array, stiffness: Array, order: int, target: Target) -> Array:
     knots = shifted_knots(levels, order, shift=shifts)
     if target == "semi_implicit":
-        first, second = _semi_implicit.collocation_matrices(levels, knots, order)
+        first, second = semi_implicit_collocation(levels, knots, order)
     else:
-        x, y = with_top(levels), with_both_ends(levels)
-        first, second = _calculus.collocation_matrices(x, y, knots, order)
+        first, second = integral_collocation(with_top(levels), with_both_ends(levels), knots, order)
     matrices = first, second, inverse_or_zero(first), inverse_or_zero(second)
     log_conditions = jnp.stack([_log_norm(matrix) for matrix in matrices]).sum()
     return log_conditions + stiffness * jnp.sum((shifts - _FIRST_SHIFT[target]) ** 2)
@@ -142,9 +139,8 @@ def optimise_knots(
 
     **Returns:** an `OptimisedKnots`.
     """
-    if target not in _FIRST_SHIFT:
-        raise ValueError(f"`target` must be one of {tuple(_FIRST_SHIFT)}, not {target!r}")
-    require_count("steps", steps, 1)
+    require_one_of("target", target, _FIRST_SHIFT)
+    steps = as_integer("steps", steps, least=1)
     require_increasing("levels", levels)
     found = call_precisely(
         _descend, levels, stiffness, order=order, target=target, optimizer=optimizer, steps=steps

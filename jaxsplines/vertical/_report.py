@@ -11,10 +11,14 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
-from . import _calculus, _semi_implicit
-from ._calculus import IntegralOperators, derivative_operators
+from ._calculus import IntegralOperators, derivative_operators, integral_collocation
 from ._host import call_precisely
-from ._semi_implicit import SemiImplicitOperators, c1_residual, structure_matrix
+from ._semi_implicit import (
+    SemiImplicitOperators,
+    c1_residual,
+    semi_implicit_collocation,
+    structure_matrix,
+)
 
 _LABELS = {
     "c1": "C1: G S - G - S + N",
@@ -109,7 +113,7 @@ def _examine(
     matrix = structure_matrix(G, S, N, kappa)
     eigenvalues = jnp.linalg.eigvals(matrix)
     vectors = jnp.linalg.eig(jax.lax.stop_gradient(matrix))[1]
-    xi, sigma = _semi_implicit.collocation_matrices(levels, knots, order)
+    xi, sigma = semi_implicit_collocation(levels, knots, order)
     matrices = {"xi": xi, "sigma": sigma, "eigenvectors": vectors}
     complex_count = jnp.sum(eigenvalues.imag != 0, dtype=jnp.int32)
     nonpositive_count = jnp.sum(~(eigenvalues.real > 0), dtype=jnp.int32)
@@ -133,7 +137,7 @@ def _examine_integrals(
         "derivative_of_integral": _largest(matmul(derivative, integral) - identity[1:, 1:]),
         "integral_of_derivative": _largest(matmul(integral, derivative) - identity + identity[:1]),
     }
-    lower, higher = _calculus.collocation_matrices(x, y, knots, order)
+    lower, higher = integral_collocation(x, y, knots, order)
     return residuals, {"integrand": jnp.linalg.cond(lower), "integral": jnp.linalg.cond(higher)}
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._arrays import require_shape
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
-from ..splines._bspline import bspline_integrals, clamped_knots
+from ..splines import bspline_integrals, clamped_knots
 from ._bases import basis
 from ._host import call_precisely, is_known, raise_on_failure, require_increasing
 from ._levels import require_enough_levels, shifted_knots, usable_knots, usable_levels, with_top
@@ -54,7 +54,7 @@ class SemiImplicitOperators(eqx.Module):
     order: int = eqx.field(static=True)
 
 
-def collocation_matrices(levels: Array, knots: Array, order: int) -> tuple[Array, Array]:
+def semi_implicit_collocation(levels: Array, knots: Array, order: int) -> tuple[Array, Array]:
     """The paper's P_H and P_K, whose condition numbers measure a choice of knots."""
     return basis("xi", knots, with_top(levels), order), basis("sigma", knots, levels, order)[:, 1:]
 

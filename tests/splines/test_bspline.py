@@ -83,7 +83,7 @@ def test_unsorted_knots_give_nan_and_wrong_shapes_are_named():
     assert np.isnan(bspline_basis(KNOTS[::-1], X, 4)).all()
     with pytest.raises(ValueError, match="at least 5 `knots`"):
         bspline_basis([0, 1, 2, 3], X, 4)
-    with pytest.raises(ValueError, match="`order` must be a static integer"):
+    with pytest.raises(ValueError, match="`order` must be an integer"):
         bspline_basis(KNOTS, X, 2.5)
     with pytest.raises(ValueError, match=r"`coefficients` must have shape \(7,\)"):
         BSpline(KNOTS, np.ones(6), 4)
