@@ -1,4 +1,4 @@
-"""Matrix algebra for the bodies of sweeps.
+"""Matrix algebra for the bodies of sweeps, and the one guarded inverse.
 
 Under `vmap`, a library product or factorisation of tiny matrices costs one call per member. Written
 out row by row it becomes elementwise arithmetic, which XLA fuses and vectorises. Larger matrices go
@@ -9,8 +9,10 @@ from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
+
+from ._implicit import frozen, implicit
 
 _LARGEST_UNROLLED = 8
 
@@ -60,3 +62,36 @@ def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n j"]) -> F
 def invert_definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a symmetric matrix; NaN unless it is positive definite."""
     return symmetrise(solve_definite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))
+
+
+def has_full_rank(magnification: Array, terms: Array) -> Array:
+    """The rank test: whether rounding stays below a few percent of a least-squares solution.
+
+    `magnification` is the norm of the inverse once each column has unit length, so no unit enters.
+    The fullest column has `terms` entries that are not zero.
+    """
+    dtype = magnification.dtype
+    return magnification * jnp.sqrt(terms.astype(dtype)) * jnp.finfo(dtype).eps < 0.03
+
+
+def inverse_or_zero(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
+    """The least-squares inverse; zero, with zero derivative, unless the columns are independent."""
+    held, (rows, columns) = frozen(matrix), matrix.shape
+    if rows < columns:
+        return jnp.zeros_like(held.T)
+    if rows == columns:  # Elimination keeps the digits of a collocation inverse's small entries.
+        inverse = jnp.linalg.inv(held)
+    else:
+        q, r = jnp.linalg.qr(held)
+        inverse = solve_triangular(r, q.T)
+    magnification = jnp.linalg.norm(jnp.linalg.norm(held, axis=0)[:, None] * inverse)
+    independent = has_full_rank(magnification, jnp.count_nonzero(held, axis=0).max())
+    return implicit(jnp.where(independent, inverse, 0), matrix, _change_of_inverse)
+
+
+def _change_of_inverse(inverse: Array, matrix: Array, change: Array) -> Array:
+    along = -matmul(matmul(inverse, change), inverse)
+    if matrix.shape[0] == matrix.shape[1]:
+        return along
+    across = change.T - matmul(matmul(change.T, matrix), inverse)
+    return along + matmul(matmul(inverse, inverse.T), across)

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import as_integer, broadcast_argument, require_shape
-from ._linalg import matmul
+from ._linalg import inverse_or_zero
 from ._status import Status, first_failure
 
 
@@ -47,28 +45,6 @@ def _roughness_rows(
     return _root(half_widths * weights).reshape(-1, 1) * basis(knots, points.ravel(), derivative)
 
 
-@jax.custom_jvp
-def _pseudo_inverse(rows: Array) -> Array:
-    """The least-squares inverse; zero, with zero derivative, unless the columns are independent."""
-    count = rows.shape[1]
-    if len(rows) < count:
-        return jnp.zeros_like(rows.T)
-    # Unit columns make the rank test blind to the scale of each basis function.
-    norms = jnp.linalg.norm(rows, axis=0)
-    q, r = jnp.linalg.qr(rows / norms[None])
-    independent = jnp.all(jnp.abs(jnp.diagonal(r)) > 10 * count**0.5 * jnp.finfo(r.dtype).eps)
-    return jnp.where(independent, solve_triangular(r, q.T) / norms[:, None], 0)
-
-
-@_pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (rows,), (change,) = primals, tangents
-    inverse = _pseudo_inverse(rows)
-    across = change.T - matmul(matmul(change.T, rows), inverse)
-    along = matmul(matmul(inverse, change), inverse)
-    return inverse, matmul(matmul(inverse, inverse.T), across) - along
-
-
 def project(
     basis: Callable[[Array, Array, int], Array],
     knots: Array,
@@ -103,7 +79,7 @@ def project(
         roughness = _roughness_rows(basis, knots, order, penalised_derivative)
         rows = jnp.concatenate([rows, _root(jnp.where(usable, smoothing, 0)) * roughness])
 
-    inverse = _pseudo_inverse(jnp.where(is_sorted & valid & determined, rows, 0))
+    inverse = inverse_or_zero(jnp.where(is_sorted & valid & determined, rows, 0))
     solvable = jnp.any(inverse != 0)
     status = first_failure(
         (~is_sorted, Status.NOT_INCREASING),

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import control, splines, thompson
-from ..vertical._matrices import inverse_or_zero
+from .._linalg import inverse_or_zero
 from ._checker import check_gradient
 from ._report import Report
 

@@ -8,11 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import require_shape
-from .._linalg import matmul, matvec
+from .._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_basis, bspline_integrals, clamped_knots
 from ._bases import basis
-from ._host import call_precisely, raise_on_failure, require_increasing
+from ._host import (
+    any_singular,
+    blank_unless_ok,
+    call_precisely,
+    raise_on_failure,
+    require_increasing,
+)
 from ._levels import (
     SURFACE_LIMIT,
     require_enough_levels,
@@ -22,7 +28,6 @@ from ._levels import (
     with_both_ends,
     with_top,
 )
-from ._matrices import any_singular, blank_unless_ok, inverse_or_zero
 
 # Halfway between the best knots for the integrand's order and for the integral's.
 INTEGRAL_SHIFT = 0.25

@@ -14,6 +14,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._arrays import as_floats
 from .._errors import InputError
@@ -99,3 +100,13 @@ def raise_on_failure(result: Any) -> None:
         " (Schoenberg-Whitney), so move the knots or lower the order",
     }
     raise InputError(f"cannot build the operators: {causes[Status(int(result.status))]}")
+
+
+def any_singular(*inverses: Array) -> Array:
+    """Whether any result of `inverse_or_zero` is the zero matrix."""
+    return jnp.stack([jnp.all(inverse == 0) for inverse in inverses]).any()
+
+
+def blank_unless_ok(status: Array, *arrays: Array) -> tuple[Array, ...]:
+    """The arrays, or NaN in their place if the status is a failure."""
+    return tuple(jnp.where(status == Status.OK, array, jnp.nan) for array in arrays)

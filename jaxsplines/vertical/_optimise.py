@@ -11,12 +11,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import as_integer, require_shape
 from .._errors import require_one_of
-from .._linalg import matmul
+from .._linalg import inverse_or_zero, matmul
 from .._status import Status, first_failure
 from ._calculus import INTEGRAL_SHIFT, integral_collocation
-from ._host import call_precisely, raise_on_failure, require_increasing
+from ._host import blank_unless_ok, call_precisely, raise_on_failure, require_increasing
 from ._levels import require_enough_levels, shifted_knots, usable_levels, with_both_ends, with_top
-from ._matrices import blank_unless_ok, inverse_or_zero
 from ._semi_implicit import SEMI_IMPLICIT_SHIFT, semi_implicit_collocation
 
 Target = Literal["semi_implicit", "integral"]

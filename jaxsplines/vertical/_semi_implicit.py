@@ -16,13 +16,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import require_shape
-from .._linalg import matmul, matvec
+from .._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_integrals, clamped_knots
 from ._bases import basis
-from ._host import call_precisely, is_known, raise_on_failure, require_increasing
+from ._host import (
+    any_singular,
+    blank_unless_ok,
+    call_precisely,
+    is_known,
+    raise_on_failure,
+    require_increasing,
+)
 from ._levels import require_enough_levels, shifted_knots, usable_knots, usable_levels, with_top
-from ._matrices import any_singular, blank_unless_ok, inverse_or_zero
 
 # Sigma is t times a spline of one order less, and this shift centres those on the levels.
 SEMI_IMPLICIT_SHIFT = 0.5
