@@ -5,13 +5,14 @@ the streamlines cover the grid, open or closed, and nothing is interpolated on t
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import as_floats, as_integer, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from . import _grid
 from ._adjust import adjust
@@ -46,12 +47,27 @@ class HeightAdjustment(eqx.Module):
     status: Int[Array, ""]
 
 
+class _Arguments(NamedTuple):
+    heights: Array
+    spacing: Array
+    interval: Array
+    coriolis: Array
+    weights: Array
+    smoothing: Array
+    deformation_radius: Array
+    anchor_length: Array
+    steering: Array | None
+
+
+def _mean_where(wanted: Array, values: Array) -> Array:
+    return jnp.where(wanted, values, 0).sum() / jnp.maximum(wanted.sum(dtype=values.dtype), 1)
+
+
 def _first_guess(values: Array, known: Array, periodic: bool) -> Array:
     """The values, with each gap taken from the other times there, or else from round about."""
     count = known.sum(axis=0, dtype=values.dtype)
-    seen = (count > 0).astype(values.dtype)
     mean = jnp.where(known, values, 0).sum(axis=0) / jnp.maximum(count, 1)
-    start = jnp.where(count > 0, mean, mean.sum() / jnp.maximum(seen.sum(), 1))
+    start = jnp.where(count > 0, mean, _mean_where(count > 0, mean))
 
     def relax(field: Array, sd: Array) -> tuple[Array, None]:
         smoothed = _grid.smooth(field, jnp.stack([sd, sd]), periodic)
@@ -102,13 +118,15 @@ def _trace_streamlines(
 
 
 def _adjust_along_streamlines(
-    fields: Array,
-    weights: Array,
-    lines: tuple[Array, Array, Array],
-    intervals: Array,
-    periodic: bool,
-) -> tuple[Array, Array]:
-    """Each of `fields` (count, k, y, x) adjusted at every grid point, and the status (y, x)."""
+    conserved: Array, observed: Array, given: _Arguments, lines: tuple, periodic: bool
+) -> tuple[Array, Array, Array]:
+    """The adjusted field, the share of first guess in it, and the status of each point (y, x)."""
+    # Adjusting the gaps' indicator too tells how much of each result is first guess.
+    gaps = (~observed).astype(conserved.dtype)
+    fields = jnp.stack([_first_guess(conserved, observed, periodic), gaps])
+    typical = _mean_where(observed, given.weights)
+    weights = jnp.where(observed, given.weights / jnp.where(typical > 0, typical, 1), _GUESS_WEIGHT)
+    intervals = given.interval / given.interval.mean()
     side = 0 if periodic else 1
     edges = (0, 0), (1, 1), (side, side)
 
@@ -141,105 +159,81 @@ def _adjust_along_streamlines(
 
     fields, variances = jax.vmap(extend)(fields), extend(1 / weights)
     over_columns = jax.vmap(at_point, in_axes=(1, 0, 0), out_axes=(2, 0))
-    return jax.vmap(over_columns, in_axes=(1, 0, 0), out_axes=(2, 0))(*lines)
+    fields, statuses = jax.vmap(over_columns, in_axes=(1, 0, 0), out_axes=(2, 0))(*lines)
+    return fields[0], fields[1], statuses
+
+
+def _usable(given: _Arguments) -> tuple[_Arguments, Array]:
+    """The arguments at their full shapes, or ones if any is bad; and whether all were good."""
+    require_shape("heights", given.heights, ("times", "rows", "columns"))
+    shape = times, rows, columns = given.heights.shape
+    if times < 2 or min(rows, columns) < 5:
+        raise ValueError(f"`heights` must have at least 2 times, 5 rows and 5 columns, not {shape}")
+    require_shape("weights", given.weights, (), (times,), shape)
+    for name in "smoothing", "deformation_radius", "anchor_length":
+        require_shape(name, getattr(given, name), ())
+    if given.steering is not None:
+        require_shape("steering", given.steering, (rows, columns))
+    weights = given.weights.reshape(-1, 1, 1) if given.weights.ndim < 3 else given.weights
+    weights = jnp.where(jnp.isnan(given.heights), 0, weights)
+    given = given._replace(
+        heights=jnp.where(weights == 0, 0, given.heights),
+        spacing=broadcast_argument("spacing", given.spacing, (2,)),
+        interval=broadcast_argument("interval", given.interval, (times - 1,)),
+        coriolis=broadcast_argument("coriolis", given.coriolis, (rows,))[:, None],
+        weights=weights,
+    )
+    rules = [jnp.isfinite(a) for a in jax.tree.leaves(given._replace(deformation_radius=None))]
+    rules += [given.spacing != 0, given.interval > 0, weights >= 0, given.smoothing >= 0]
+    rules += [given.deformation_radius > 0, given.anchor_length > 0]
+    rules += [jnp.all(given.coriolis > 0) | jnp.all(given.coriolis < 0)]
+    valid = jnp.stack([rule.all() for rule in rules]).all()
+    return jax.tree.map(lambda array: jnp.where(valid, array, 1), given), valid
 
 
 @partial(jax.jit, static_argnames=("periodic", "reach"))
-def _adjust_heights(
-    heights: Array,
-    spacing: Array,
-    interval: Array,
-    coriolis: Array,
-    weights: Array,
-    smoothing: Array,
-    radius: Array,
-    anchor_length: Array,
-    steering: Array | None,
-    *,
-    periodic: bool,
-    reach: int,
-) -> HeightAdjustment:
-    require_shape("heights", heights, ("times", "rows", "columns"))
-    times, rows, columns = heights.shape
-    if times < 2 or min(rows, columns) < 5 or reach < 1:
-        raise ValueError(
-            f"`heights` must have at least 2 times, 5 rows and 5 columns, not {heights.shape},"
-            " and `reach` must be positive"
-        )
-    spacing = broadcast_argument("spacing", spacing, (2,))
-    interval = broadcast_argument("interval", interval, (times - 1,))
-    coriolis = broadcast_argument("coriolis", coriolis, (rows,))[:, None]
-    require_shape("weights", weights, (), (times,), heights.shape)
-    require_shape("smoothing", smoothing, ())
-    require_shape("deformation_radius", radius, ())
-    require_shape("anchor_length", anchor_length, ())
-    weights = weights.reshape(-1, 1, 1) if weights.ndim < 3 else weights
-    weights = jnp.where(jnp.isnan(heights), 0, weights)
-    heights = jnp.where(weights == 0, 0, heights)
-
-    numbers = [heights, spacing, interval, coriolis, weights, smoothing, anchor_length]
-    if steering is not None:
-        require_shape("steering", steering, (rows, columns))
-        numbers.append(steering)
-    valid = jnp.stack([jnp.isfinite(array).all() for array in numbers]).all()
-    valid &= (
-        jnp.all(spacing != 0) & jnp.all(interval > 0) & jnp.all(weights >= 0) & (anchor_length > 0)
-    )
-    valid &= (jnp.all(coriolis > 0) | jnp.all(coriolis < 0)) & (smoothing >= 0) & (radius > 0)
-    heights, spacing, interval, coriolis, weights, smoothing, anchor_length, *given = (
-        jnp.where(valid, array, 1) for array in numbers
-    )
-
+def _adjust_heights(given: _Arguments, *, periodic: bool, reach: int) -> HeightAdjustment:
+    given, valid = _usable(given)
     # Work in grid lengths, and with vorticity in metres of height, so that numbers are near 1.
-    unit, f0 = jnp.abs(spacing).min(), coriolis.mean()
-    spacing, smoothing = spacing / unit, smoothing / unit
-    screening, anchor = (unit / jnp.where(valid, radius, 1)) ** 2, (unit / anchor_length) ** 4
+    unit, f0 = jnp.abs(given.spacing).min(), given.coriolis.mean()
+    spacing, smoothing = given.spacing / unit, given.smoothing / unit
+    screening, anchor = (unit / given.deformation_radius) ** 2, (unit / given.anchor_length) ** 4
     per_metre = _GRAVITY / unit / (f0 * unit)
-    planetary = (coriolis - f0) / per_metre
+    planetary = (given.coriolis - f0) / per_metre
 
     # (a) Heights, and their potential vorticity.
-    known = weights > 0
-    level = jax.lax.stop_gradient(heights.sum() / jnp.maximum(known.sum(), 1))
-    anomalies = _first_guess(heights - level, known, periodic)
+    known = given.weights > 0
+    level = jax.lax.stop_gradient(_mean_where(known, given.heights))
+    anomalies = _first_guess(given.heights - level, known, periodic)
     relative = jax.vmap(_grid.laplacian, in_axes=(0, None))(anomalies, spacing)
     conserved = relative - screening * anomalies + planetary[None]
     observed = jax.vmap(partial(_grid.with_neighbours, periodic=periodic))(known)
 
     # (b) Fjortoft's current. Smoothing adds smoothing^2 / 2 times the Laplacian to the heights;
     # with the other terms that is a multiple of the conserved field, which cannot advect itself.
-    if steering is None:
+    if given.steering is None:
         mean, half_variance = anomalies.mean(axis=0), smoothing**2 / 2
         smoothed = _grid.smooth(mean, smoothing / jnp.abs(spacing), periodic)
         current = (smoothed + half_variance * planetary) / (1 + half_variance * screening)
     else:
-        current = given[0] - level
+        current = given.steering - level
     per_row, per_column = _grid.gradient(current, periodic)
-    half_step = interval.mean() / 2
+    half_step = given.interval.mean() / 2
     velocity = jnp.stack([per_column, -per_row]) * (per_metre * half_step / spacing.prod())
-
-    # (c) to (f). Adjusting the gaps' indicator too tells how much of each result is first guess.
     lines = _trace_streamlines(velocity, spacing, reach, periodic)
-    fields = jnp.stack(
-        [_first_guess(conserved, observed, periodic), (~observed).astype(level.dtype)]
-    )
-    typical = jnp.where(observed, weights, 0).sum() / jnp.maximum(observed.sum(), 1)
-    weights = jnp.where(observed, weights / jnp.where(typical > 0, typical, 1), _GUESS_WEIGHT)
-    (adjusted, guessed), statuses = _adjust_along_streamlines(
-        fields, weights, lines, interval / interval.mean(), periodic
+
+    # (c) to (f).
+    adjusted, guessed, statuses = _adjust_along_streamlines(
+        conserved, observed, given, lines, periodic
     )
 
     # Back to heights. An exact inversion would spread each error in a guess over the whole grid.
-    interior = _grid.interior((rows, columns), periodic)[None]
+    interior = _grid.interior(current.shape, periodic)[None]
     changes = jnp.where(interior & (statuses == Status.OK)[None], adjusted - conserved, 0)
     trust = 1 / (1 + (jnp.nan_to_num(guessed) / _HALF_TRUSTED_SHARE) ** 2)
-    fit = partial(
-        _grid.fit_to_laplacian,
-        spacing=spacing,
-        screening=screening,
-        anchor=anchor,
-        periodic=periodic,
-    )
-    increments, converged = jax.vmap(fit)(changes, trust, known)
+    increments, converged = jax.vmap(
+        lambda *fields: _grid.fit_to_laplacian(*fields, spacing, screening, anchor, periodic)
+    )(changes, trust, known)
     vorticity = per_metre * (relative + changes + screening * increments)
 
     unseen = interior & ~observed & (guessed > 0.5)
@@ -298,16 +292,7 @@ def adjust_heights(
 
     **Returns:** a `HeightAdjustment`.
     """
-    *numbers, current = as_floats(
-        heights,
-        spacing,
-        interval,
-        coriolis,
-        weights,
-        smoothing,
-        deformation_radius,
-        anchor_length,
-        0 if steering is None else steering,
-    )
-    current = None if steering is None else current
-    return _adjust_heights(*numbers, current, periodic=periodic, reach=reach)
+    numbers = heights, spacing, interval, coriolis, weights, smoothing
+    given = _Arguments._make((*numbers, deformation_radius, anchor_length, steering))
+    given = _Arguments(*as_floats(**given._asdict(), missing=["heights"], optional=["steering"]))
+    return _adjust_heights(given, periodic=periodic, reach=as_integer("reach", reach, least=1))
