@@ -34,14 +34,16 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.OK: "ok",
-    Status.INVALID_INPUT: "an input is not finite or is out of its range; mask or correct it",
+    Status.INVALID_INPUT: "an input is not finite or is out of range; correct it or leave it out",
     Status.TOO_FEW_POINTS: "too few points to determine a result",
     Status.NOT_INCREASING: "nodes, times or levels are unsorted or repeated; sort and merge them",
-    Status.INFEASIBLE: "the bounds contradict each other; widen them or make them soft",
-    Status.SINGULAR: "the data do not determine a unique result; add data or regularise",
+    Status.INFEASIBLE: "the bounds contradict each other; correct them",
+    Status.SINGULAR: "the data do not determine a unique result; add data or have fewer unknowns",
     Status.INDEFINITE: "a weight or covariance is not positive definite, so no minimum exists",
-    Status.NOT_CONVERGED: "the step limit came before convergence; allow more steps",
-    Status.DIVERGED: "the run overflowed; shorten the step or the window",
+    Status.NOT_CONVERGED: (
+        "the iteration did not converge; try float64, or a larger `max_steps` if there is one"
+    ),
+    Status.DIVERGED: "the computation overflowed; look for a huge input or an unstable model",
     Status.UNSTABLE: "the spectrum is not real and positive; change the knots, order or levels",
     Status.ROUTE_NOT_PROVEN: "every gate is met, but another route might have less energy",
     Status.IMPRECISE_TIMES: "the times are too large for this precision; subtract an origin",
