@@ -12,12 +12,11 @@ import numpy as np
 import optax
 from numpy.random import Generator
 
-from jaxsplines.flights._joint import JointParameters, fit_joint_parameters
-from jaxsplines.reports import _coarsening as coarsening
-from jaxsplines.reports._fit._coarsening import Example, Track
+from jaxsplines.flights import JointParameters, fit_joint_parameters
+from jaxsplines.reports._fit import _coarsening as coarsening
+from jaxsplines.reports._fit import _variations as flights
+from jaxsplines.reports._fit._coarsening import Example, Samples
 from jaxsplines.reports._fit._parameters import save_parameters
-
-from . import _training_flights as flights
 
 DEFAULTS = Path(__file__).parents[1] / "jaxsplines" / "flights" / "_joint" / "defaults.json"
 VALIDATION_EVERY = 5
@@ -25,7 +24,7 @@ VALIDATION_EVERY = 5
 SCHEDULES_PER_FLIGHT = 3
 
 
-def make_examples(legs: list[list[Track]], count: int, rng: Generator) -> list[Example]:
+def make_examples(legs: list[list[Samples]], count: int, rng: Generator) -> list[Example]:
     """A mixture of the recorded profiles and of new reports from variations on their legs."""
     rebuilt = [flights.rebuild(profiles) for profiles in legs]
     examples = []
@@ -45,7 +44,7 @@ def make_examples(legs: list[list[Track]], count: int, rng: Generator) -> list[E
     return examples
 
 
-def restate(track: Track, rng: Generator) -> Example:
+def restate(track: Samples, rng: Generator) -> Example:
     """A recorded profile, with its real turns, at another pace, cadence and height step."""
     slower, taller = np.exp(rng.normal(0, [0.06, 0.1]))
     track = track._replace(

@@ -1,7 +1,7 @@
 """`jaxsplines fit`: the joint estimator's parameters, from finely timed flights."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,12 +12,8 @@ from ._options import (
     DecimalOption,
     EncodingOption,
     UnitsOption,
-    ignored_columns,
-    reading_options,
+    read_inputs,
 )
-
-if TYPE_CHECKING:
-    from ..reports._fit._training import Training
 
 _PROGRESS_LINES = 10
 
@@ -55,19 +51,13 @@ def fit(
     ] = False,
 ) -> None:
     """Fit the joint estimator to your own finely timed flights, for recover --parameters."""
-    from ..reports._read._files import read_files
-
     check_output(output, inputs=inputs)
-    options = reading_options(column, units, date_order, decimal)
-    reports = read_files(inputs, options, encoding).reports
-    for loss in reports.attrs["losses"]:
-        typer.echo(f"warning: {loss}", err=True)
+    reports = read_inputs(inputs, column, units, date_order, decimal, encoding)
 
     from ._runtime import start_jax
 
     start_jax()
-    from ..reports import load_parameters, save_parameters
-    from ..reports._fit._training import train
+    from ..reports import fit_parameters, load_parameters, save_parameters
 
     def progress(done: int, total: int) -> None:
         if done == 0:
@@ -75,11 +65,10 @@ def fit(
         elif done % max(1, total // _PROGRESS_LINES) == 0:
             typer.echo(f"Step {done} of {total}", err=True)
 
-    recorded = {"vertical_speed": vertical_speed, "airspeed": airspeed}
-    training = train(
+    training = fit_parameters(
         reports,
-        columns=ignored_columns(options),
-        recorded={name: source for name, source in recorded.items() if source is not None},
+        vertical_speed=vertical_speed,
+        airspeed=airspeed,
         steps=steps,
         seed=seed,
         initial=None if parameters is None else load_parameters(parameters),
@@ -94,7 +83,7 @@ def fit(
         typer.echo("warning: the starting parameters do better on the held-out flights", err=True)
 
 
-def _summary(training: "Training") -> list[str]:
+def _summary(training: Any) -> list[str]:
     scored = "held-out" if training.held_out else "fitted"
     lines = [
         f"Flights: {training.fitted:,} fitted, {training.held_out:,} held out",

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import as_floats
+from .._arrays import as_floats, real_array
 
 SEA_LEVEL_PRESSURE = 101_325.0
 SEA_LEVEL_TEMPERATURE = 288.15
@@ -60,10 +60,10 @@ def pressure_altitude(pressure: Any) -> Any:
     It is NaN unless the pressure is positive and finite. A JAX array gives a JAX array; anything
     else gives a NumPy array.
     """
-    xp, pressure = _namespace(pressure)
+    xp, pressure = _namespace("pressure", pressure)
     valid = xp.isfinite(pressure) & (pressure > 0)
     pressure = xp.where(valid, pressure, SEA_LEVEL_PRESSURE)
-    base = _layer(xp, sum(pressure < layer.pressure for layer in _LAYERS[1:]), pressure.dtype)
+    base = _layer(xp, [pressure < layer.pressure for layer in _LAYERS[1:]], pressure.dtype)
     isothermal_rise = (xp.log(base.pressure) - xp.log(pressure)) * base.temperature / _G_OVER_R
     rate = xp.where(base.gradient == 0, 1e-3, base.gradient) / base.temperature
     rise = xp.where(base.gradient == 0, isothermal_rise, xp.expm1(rate * isothermal_rise) / rate)
@@ -89,21 +89,22 @@ def standard_temperature(height: Any) -> Any:
     return xp.where(valid, base.temperature + base.gradient * rise, np.nan)
 
 
-def _namespace(values: Any) -> tuple[Any, Any]:
+def _namespace(name: str, values: Any) -> tuple[Any, Any]:
+    values = real_array(name, values, missing=True)
     if isinstance(values, jax.Array):
-        return jnp, as_floats(values)[0]
-    values = np.asarray(values)
+        return jnp, as_floats(values=values)[0]
     return np, values if values.dtype == np.float32 else values.astype(np.float64)
 
 
-def _layer(xp: Any, index: Any, dtype: Any) -> _Layer:
+def _layer(xp: Any, passed: list, dtype: Any) -> _Layer:
+    index = sum(flags.astype(np.int32) for flags in passed)
     return _Layer(*(xp.asarray(column, dtype)[index] for column in zip(*_LAYERS, strict=True)))
 
 
 def _locate(height: Any) -> tuple[Any, Any, _Layer, Any]:
     """The array namespace, which heights the standard covers, their layers and the rise in each."""
-    xp, height = _namespace(height)
+    xp, height = _namespace("height", height)
     valid = (height >= -5_000) & (height <= 80_000)
     height = xp.where(valid, height, 0)
-    base = _layer(xp, sum(height > layer.height for layer in _LAYERS[1:]), height.dtype)
+    base = _layer(xp, [height > layer.height for layer in _LAYERS[1:]], height.dtype)
     return xp, valid, base, height - base.height

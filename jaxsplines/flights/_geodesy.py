@@ -4,35 +4,62 @@ The axes point to latitude 0 at longitudes 0 and 90 east, and to the north pole,
 date line nor a pole is a special place. Arguments broadcast; vectors lie along a new last axis.
 """
 
+from collections.abc import Callable
+from functools import wraps
+from inspect import signature
 from math import factorial, pi
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._arrays import as_floats
+from .._arrays import Given, as_floats
 
 EARTH_RADIUS = 6_371_000.0
 """The radius of the spherical Earth, m."""
 
+_Function = TypeVar("_Function", bound=Callable)
 
-def unit_position(latitude: ArrayLike, longitude: ArrayLike) -> Float[Array, "... 3"]:
+
+def elementwise(function: _Function) -> _Function:
+    """Compile `function`, and hand it floats of one dtype and shape, with NaN where masked."""
+    names = signature(function)
+    compiled = jax.jit(lambda *arrays: function(*jnp.broadcast_arrays(*arrays)))
+
+    @wraps(function)
+    def checked(*args: Given, **kwargs: Given) -> Array:
+        given = names.bind(*args, **kwargs).arguments
+        return compiled(*as_floats(**given, missing=given))
+
+    return cast(_Function, checked)
+
+
+@elementwise
+def unit_position(latitude: Given, longitude: Given) -> Float[Array, "... 3"]:
     """The unit vector from the Earth's centre to a position given in degrees."""
-    return _unit_position(*as_floats(latitude, longitude))
+    sin_lat, cos_lat = sin_cos_degrees(latitude)
+    sin_lon, cos_lon = sin_cos_degrees(longitude)
+    return jnp.stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat], -1)
 
 
+@elementwise
 def east_north(
-    latitude: ArrayLike, longitude: ArrayLike
+    latitude: Given, longitude: Given
 ) -> tuple[Float[Array, "... 3"], Float[Array, "... 3"]]:
     """The unit vectors that point east and north at a position given in degrees.
 
     At a pole they are the limits along the meridian `longitude`.
     """
-    return _east_north(*as_floats(latitude, longitude))
+    sin_lat, cos_lat = sin_cos_degrees(latitude)
+    sin_lon, cos_lon = sin_cos_degrees(longitude)
+    east = jnp.stack([-sin_lon, cos_lon, jnp.zeros_like(sin_lon)], -1)
+    return east, jnp.stack([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat], -1)
 
 
+@elementwise
 def wind_vector(
-    latitude: ArrayLike, longitude: ArrayLike, wind_direction: ArrayLike, wind_speed: ArrayLike
+    latitude: Given, longitude: Given, wind_direction: Given, wind_speed: Given
 ) -> Float[Array, "... 3"]:
     """A reported wind as an Earth-centred velocity, m/s.
 
@@ -42,18 +69,41 @@ def wind_vector(
     - `wind_direction`: degrees from north that the wind blows from.
     - `wind_speed`: m/s.
     """
-    return _wind_vector(*as_floats(latitude, longitude, wind_direction, wind_speed))
+    east, north = east_north(latitude, longitude)
+    sine, cosine = sin_cos_degrees(wind_direction)
+    return -(wind_speed * sine)[..., None] * east - (wind_speed * cosine)[..., None] * north
 
 
+@elementwise
 def displacement(
-    latitude: ArrayLike, longitude: ArrayLike, to_latitude: ArrayLike, to_longitude: ArrayLike
+    latitude: Given, longitude: Given, to_latitude: Given, to_longitude: Given
 ) -> Float[Array, "... 3"]:
     """The Earth-centred chord, m, from one position to another, both given in degrees.
 
     It keeps its relative accuracy however near they are, whereas subtracting two float32
     `unit_position`s leaves an error of about a metre.
     """
-    return _displacement(*as_floats(latitude, longitude, to_latitude, to_longitude))
+    half_lat = (to_latitude - latitude) / 2
+    # Unwrap before subtracting: a difference near 360 would already have lost its last digits.
+    to_longitude = to_longitude - 360 * jnp.round((to_longitude - longitude) / 360)
+    half_lon = (to_longitude - longitude) / 2
+    sin_lat, cos_lat = sin_cos_degrees(latitude + half_lat)
+    sin_lon, cos_lon = sin_cos_degrees(longitude + half_lon)
+    sin_half_lat, cos_half_lat = sin_cos_degrees(half_lat)
+    sin_half_lon, cos_half_lon = sin_cos_degrees(half_lon)
+    # Half the chord's parts away from the polar axis and around it, at the middle longitude.
+    outward = -sin_lat * sin_half_lat * cos_half_lon
+    around = cos_lat * cos_half_lat * sin_half_lon
+    x, y = outward * cos_lon - around * sin_lon, outward * sin_lon + around * cos_lon
+    return (2 * EARTH_RADIUS) * jnp.stack([x, y, cos_lat * sin_half_lat], -1)
+
+
+def known_wind(
+    latitude: Array, longitude: Array, direction: Array, speed: Array, known: Array
+) -> Array:
+    """`wind_vector` where `known`, and zero elsewhere. A calm may lack its direction."""
+    direction = jnp.where(known & jnp.isfinite(direction), direction, 0)
+    return wind_vector(latitude, longitude, direction, jnp.where(known, speed, 0))
 
 
 def wrap_degrees(angle: Array) -> Array:
@@ -79,59 +129,3 @@ def sin_cos_degrees(angle: Array) -> tuple[Array, Array]:
     turn_sine = jnp.where(jnp.abs(quarters) == 1, quarters, 0)
     turn_cosine = 1 - jnp.abs(quarters)
     return sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine
-
-
-def _vector(x: Array, y: Array, z: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(x, y, z), axis=-1)
-
-
-@jax.jit
-def _unit_position(latitude: Array, longitude: Array) -> Array:
-    latitude, longitude = jnp.broadcast_arrays(latitude, longitude)
-    sin_lat, cos_lat = sin_cos_degrees(latitude)
-    sin_lon, cos_lon = sin_cos_degrees(longitude)
-    return _vector(cos_lat * cos_lon, cos_lat * sin_lon, sin_lat)
-
-
-@jax.jit
-def _east_north(latitude: Array, longitude: Array) -> tuple[Array, Array]:
-    latitude, longitude = jnp.broadcast_arrays(latitude, longitude)
-    sin_lat, cos_lat = sin_cos_degrees(latitude)
-    sin_lon, cos_lon = sin_cos_degrees(longitude)
-    east = _vector(-sin_lon, cos_lon, jnp.zeros_like(sin_lon))
-    return east, _vector(-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat)
-
-
-@jax.jit
-def _wind_vector(latitude: Array, longitude: Array, direction: Array, speed: Array) -> Array:
-    latitude, longitude, direction, speed = jnp.broadcast_arrays(
-        latitude, longitude, direction, speed
-    )
-    east, north = _east_north(latitude, longitude)
-    sine, cosine = sin_cos_degrees(direction)
-    return -(speed * sine)[..., None] * east - (speed * cosine)[..., None] * north
-
-
-@jax.jit
-def _displacement(
-    latitude: Array, longitude: Array, to_latitude: Array, to_longitude: Array
-) -> Array:
-    latitude, longitude, to_latitude, to_longitude = jnp.broadcast_arrays(
-        latitude, longitude, to_latitude, to_longitude
-    )
-    half_lat = (to_latitude - latitude) / 2
-    # Unwrap before subtracting: a difference near 360 would already have lost its last digits.
-    to_longitude = to_longitude - 360 * jnp.round((to_longitude - longitude) / 360)
-    half_lon = (to_longitude - longitude) / 2
-    sin_lat, cos_lat = sin_cos_degrees(latitude + half_lat)
-    sin_lon, cos_lon = sin_cos_degrees(longitude + half_lon)
-    sin_half_lat, cos_half_lat = sin_cos_degrees(half_lat)
-    sin_half_lon, cos_half_lon = sin_cos_degrees(half_lon)
-    # Half the chord's parts away from the polar axis and around it, at the middle longitude.
-    outward = -sin_lat * sin_half_lat * cos_half_lon
-    around = cos_lat * cos_half_lat * sin_half_lon
-    return (2 * EARTH_RADIUS) * _vector(
-        outward * cos_lon - around * sin_lon,
-        outward * sin_lon + around * cos_lon,
-        cos_lat * sin_half_lat,
-    )

@@ -7,11 +7,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ._geodesy import EARTH_RADIUS, unit_position
 from ._profile import Profile
 
+# The joint estimator orders reports first, so these are part of its parameter format.
 # How far, in m, a report strays from a steady course through its minute.
-_HEIGHT_SCATTER = 12.0
-_POSITION_SCATTER = 500.0
-# No aircraft is faster, in m/s; a greater trend comes from a wrong position.
-_FASTEST = 350.0
+_HEIGHT_SCATTER, _POSITION_SCATTER = 12.0, 500.0
+# A trend, m/s, counts for no more than this, in case it comes from a wrong position.
+_STRONGEST_TREND = 350.0
 
 
 @jax.jit
@@ -81,8 +81,8 @@ def _rank_within_ties(tie: Array, score: Array, tiebreak: Array) -> Int[Array, "
             advance(other_tie, -1),
             advance(other_score, 0),
             advance(other_break, 0),
-            overtaken + swapped,
-            jnp.roll(overtakes + swapped, -1),
+            overtaken + swapped.astype(tie.dtype),
+            jnp.roll(overtakes + swapped.astype(tie.dtype), -1),
             shift + 1,
         )
 
@@ -108,7 +108,7 @@ def _progress(profile: Profile, tie: Int[Array, " n"]) -> Float[Array, " n"]:
     speed = jnp.linalg.norm(trend[:, 1:], axis=1, keepdims=True)
     # The small constants settle the direction where there is no trend.
     climb = trend[:, :1] + 1e-3
-    course = trend[:, 1:] * _FASTEST / jnp.maximum(speed, _FASTEST) + 1e-3
+    course = trend[:, 1:] * _STRONGEST_TREND / jnp.maximum(speed, _STRONGEST_TREND) + 1e-3
     weight = jnp.hstack([climb / _HEIGHT_SCATTER**2, course / _POSITION_SCATTER**2])
     offset = jnp.where(known, place - centre[tie], 0)[:, 1:]
     return jnp.nan_to_num(jnp.sum(offset * weight[tie], axis=1))

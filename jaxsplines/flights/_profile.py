@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import as_flags, as_floats, broadcast_argument, require_shape
 
 
 class Profile(eqx.Module):
@@ -57,10 +56,12 @@ class Profile(eqx.Module):
             "wind_speed": wind_speed,
             "half_gate": half_gate,
         }
-        arrays = dict(zip(given, as_floats(*given.values()), strict=True))
+        arrays = dict(
+            zip(given, as_floats(**given, missing=given.keys() - {"half_gate"}), strict=True)
+        )
         require_shape("time", arrays["time"], ("n",))
         shape = arrays["time"].shape
         require_shape("height", arrays["height"], shape)
         for name, array in arrays.items():
             setattr(self, name, broadcast_argument(name, array, shape))
-        self.mask = broadcast_argument("mask", jnp.asarray(mask, bool), shape)
+        self.mask = broadcast_argument("mask", as_flags("mask", mask), shape)

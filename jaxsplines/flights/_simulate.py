@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import as_floats, require_shape
+from .._arrays import Given, as_flags, as_floats, as_integer, require_shape
+from .._errors import require_one_of
 from ._atmosphere import (
     SEA_LEVEL_PRESSURE,
     SEA_LEVEL_TEMPERATURE,
@@ -77,10 +78,10 @@ class SimulatedFlight(eqx.Module):
 def simulate_flight(
     key: PRNGKeyArray,
     *,
-    ascent: ArrayLike | None = None,
+    ascent: ArrayLike | Given = None,
     schedule: str | None = None,
-    time_resolution: ArrayLike = 60.0,
-    position_resolution: ArrayLike = 0.01,
+    time_resolution: ArrayLike | Given = 60.0,
+    position_resolution: ArrayLike | Given = 0.01,
     max_reports: int = 64,
 ) -> SimulatedFlight:
     """Simulate one airliner's climb or descent, and its coarse reports.
@@ -101,15 +102,16 @@ def simulate_flight(
 
     **Returns:** a `SimulatedFlight`.
     """
-    if schedule is not None and schedule not in SCHEDULES:
-        raise ValueError(f"`schedule` must be one of {', '.join(SCHEDULES)}, not {schedule!r}")
-    if max_reports < 2:
-        raise ValueError(f"`max_reports` must be at least 2, not {max_reports}")
-    time_resolution, position_resolution = as_floats(time_resolution, position_resolution)
+    if schedule is not None:
+        require_one_of("schedule", schedule, SCHEDULES)
+    max_reports = as_integer("max_reports", max_reports, least=2)
+    time_resolution, position_resolution = as_floats(
+        time_resolution=time_resolution, position_resolution=position_resolution
+    )
     require_shape("time_resolution", time_resolution, ())
     require_shape("position_resolution", position_resolution, ())
     if ascent is not None:
-        ascent = jnp.asarray(ascent, bool)
+        ascent = as_flags("ascent", ascent)
         require_shape("ascent", ascent, ())
     return _simulate(key, ascent, schedule, time_resolution, position_resolution, max_reports)
 
@@ -137,7 +139,7 @@ def _simulate(
     uniform = jax.random.uniform(key, (shared + 3 * size,), jnp.float32).astype(dtype)
     unused = count()
 
-    def draw(low: float, high: float) -> Array:
+    def draw(low: ArrayLike, high: ArrayLike) -> Array:
         index = next(unused)
         assert index < shared
         return low + uniform[index] * (high - low)
@@ -201,7 +203,7 @@ def _ramp(x: Array, start: ArrayLike, width: ArrayLike) -> Array:
     return x * x * (3 - 2 * x)
 
 
-def _wander(draw: _Draw, x: Array, *periods: float) -> Array:
+def _wander(draw: _Draw, x: Array, *periods: int) -> Array:
     """Smooth noise of about unit variance, from one wave near each of `periods`."""
     waves = (jnp.sin(2 * pi * (x / (period * draw(0.7, 1.4)) + draw(0, 1))) for period in periods)
     return (2 / len(periods)) ** 0.5 * sum(waves, jnp.zeros_like(x))

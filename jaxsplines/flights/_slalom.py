@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays import Given, as_floats, require_type
+from .._limits import is_valid_height
 from ..splines import fit_slalom
-from ._airspeed import airspeed_estimate
+from ._airspeed._estimate import airspeed_estimate
 from ._ordering import invert_permutation, rank_by_time
 from ._profile import Profile
-
-# Pressure altitudes, m, beyond which a height can only be a fault or a missing-value marker.
-HEIGHT_LIMITS = (-900.0, 25_000.0)
 
 
 class SlalomEstimate(eqx.Module):
@@ -35,10 +34,10 @@ class SlalomEstimate(eqx.Module):
 
 
 def slalom_estimate(
-    profile: Profile,
+    profile: Profile | Given,
     *,
-    time_scale: Float[ArrayLike, ""] = 120.0,
-    softness: Float[ArrayLike, ""] = 0.0,
+    time_scale: Float[ArrayLike, ""] | Given = 120.0,
+    softness: Float[ArrayLike, ""] | Given = 0.0,
     airspeed_method: str = "smoothed-speed",
     max_nodes: int | None = None,
 ) -> SlalomEstimate:
@@ -52,7 +51,9 @@ def slalom_estimate(
 
     **Returns:** a `SlalomEstimate`.
     """
-    scale, soft = (jnp.asarray(option, profile.time.dtype) for option in (time_scale, softness))
+    require_type("profile", profile, Profile, "a Profile")
+    options = as_floats(time_scale=time_scale, softness=softness)
+    scale, soft = (option.astype(profile.time.dtype) for option in options)
     return _slalom_estimate(profile, scale, soft, airspeed_method, max_nodes)
 
 
@@ -60,10 +61,9 @@ def slalom_estimate(
 def _slalom_estimate(
     profile: Profile, time_scale: Array, softness: Array, method: str, max_nodes: int | None
 ) -> SlalomEstimate:
-    possible = (profile.height >= HEIGHT_LIMITS[0]) & (profile.height <= HEIGHT_LIMITS[1])
     fit = fit_slalom(
         profile.time,
-        jnp.where(possible, profile.height, jnp.nan),
+        jnp.where(is_valid_height(profile.height), profile.height, jnp.nan),
         half_gate=profile.half_gate,
         time_scale=time_scale,
         softness=softness,

@@ -6,6 +6,7 @@ from .._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from ._fit._parameters import load_parameters, save_parameters
+    from ._fit._training import fit_parameters
     from ._interpret._reports import Reports
     from ._read._files import interpret_reports, read_reports
     from ._recover import recover
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Reports",
+    "fit_parameters",
     "interpret_reports",
     "load_parameters",
     "read_reports",
@@ -27,6 +29,7 @@ __getattr__ = lazy_attributes(
     __name__,
     {
         "Reports": "._interpret._reports",
+        "fit_parameters": "._fit._training",
         "interpret_reports": "._read._files",
         "load_parameters": "._fit._parameters",
         "read_reports": "._read._files",

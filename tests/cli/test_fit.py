@@ -10,7 +10,7 @@ from jaxsplines.cli import main
 from jaxsplines.flights import JointParameters, Profile, fit_joint_parameters
 from jaxsplines.flights._joint._fitting import _loss_and_gradient, _map_scalars
 from jaxsplines.reports import load_parameters, save_parameters
-from jaxsplines.reports._fit._coarsening import Track, coarsen, stack_examples
+from jaxsplines.reports._fit._coarsening import Samples, coarsen, stack_examples
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_the_gradient_matches_differences_despite_a_bad_member():
     t = np.arange(900.0)
     climb, speed = 9 + 3 * np.cos(t / 50), 90 + t / 8
     north, zero = np.cumsum(speed) / 111_195, 0 * t
-    track = Track(t, np.cumsum(climb), north, zero, zero, zero, climb, speed, speed)
+    track = Samples(t, np.cumsum(climb), north, zero, zero, zero, climb, speed, speed)
     rng = np.random.default_rng(0)
     profiles, truth = jax.tree.map(
         np.array, stack_examples([coarsen(track, rng) for _ in range(64)])

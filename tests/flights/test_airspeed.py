@@ -244,7 +244,10 @@ def test_bad_members_spoil_neither_the_batch_nor_its_gradient(method):
 
     def total(change, profile):
         # Stretching time and turning the wind reach the speeds by both routes.
-        time, direction = profile.time + change[0] * np.arange(SIZE), profile.wind_direction
+        time, direction = (
+            profile.time + change[0] * np.arange(SIZE, dtype=float),
+            profile.wind_direction,
+        )
         position = profile.height, profile.latitude, profile.longitude
         moved = Profile(time, *position, direction + change[1], 20.0, mask=profile.mask)
         found = airspeed_estimate(moved, method=method, **options)

@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 from scipy.linalg import block_diag
 
-from jaxsplines.flights._joint._course import _undo_rounding
+from jaxsplines.flights._gaps import fill_gaps
 from jaxsplines.flights._joint._gates import Site, fit_gate, truncated_moments
-from jaxsplines.flights._joint._sequences import fill_gaps
-from jaxsplines.flights._joint._sweep import Channel, smooth
+from jaxsplines.flights._joint._path import _undo_rounding
+from jaxsplines.flights._joint._sweep import Channel, solve_posterior
 
 
 def dense_posterior(model):
@@ -49,7 +49,7 @@ def test_sweep_matches_a_dense_solve():
     model = tuple(Channel(*rng.uniform(0.2, 1.2, (9, 7))) for _ in range(3))
     model[1].precision[2] = model[1].information[2] = 0  # a missing observation
     mean, variance, push, push_variance = dense_posterior(model)
-    posterior = jax.jit(smooth)(model)
+    posterior = jax.jit(solve_posterior)(model)
     np.testing.assert_allclose(posterior.level + posterior.rate, mean, rtol=1e-8)
     np.testing.assert_allclose(posterior.clock_variance, variance[0], rtol=1e-8)
     np.testing.assert_allclose(posterior.rate_variance, variance[3:], rtol=1e-8)
@@ -80,12 +80,11 @@ def test_a_refitted_site_gives_the_moments_of_the_gate():
 def test_gaps_are_filled_as_numpy_interpolates():
     rng = np.random.default_rng(0)
     time, values = np.cumsum(rng.uniform(1, 9, 12)), rng.normal(size=(3, 12))
-    known = np.array([np.arange(12) % 3 == 1, np.arange(12) == 5, np.zeros(12, bool)])
-    filled = jax.jit(fill_gaps)(np.where(known, values, np.nan), known, time)
-    for row in range(2):
-        expected = np.interp(time, time[known[row]], values[row, known[row]])
-        np.testing.assert_allclose(filled[row], expected)
-    assert not filled[2].any()
+    patterns = np.array([np.arange(12) % 3 == 1, np.arange(12) == 5, np.zeros(12, bool)])
+    for row, known in zip(values, patterns, strict=True):
+        (filled,) = jax.jit(fill_gaps)(np.where(known, row, np.nan)[None], known, time)
+        expected = np.interp(time, time[known], row[known]) if known.any() else 0 * time
+        np.testing.assert_allclose(filled, expected)
 
 
 TRUE = np.stack([-33 - 0.0137 * np.arange(20), 151 + 0.0211 * np.arange(20)])

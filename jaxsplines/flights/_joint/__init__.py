@@ -1,7 +1,6 @@
-"""The joint estimator of time, vertical speed and airspeed."""
+"""The joint estimator of time, vertical speed and airspeed.
 
-from ._estimate import JointEstimate, joint_estimate
-from ._fitting import JointFit, fit_joint_parameters
-from ._parameters import JointParameters
-
-__all__ = ["JointEstimate", "JointFit", "JointParameters", "fit_joint_parameters", "joint_estimate"]
+Stored weights were fitted against every constant in this folder, named or not, and against the
+order of the features and adjustments. All are therefore part of the parameter file's format, and
+tests/released holds their effect.
+"""

@@ -1,57 +1,33 @@
 """The joint estimator: each report's true time, found together with the path flown."""
 
-import equinox as eqx
+from dataclasses import fields, replace
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax.nn import soft_sign
+from jaxtyping import Array, Int
 
+from ..._arrays import Given, require_type
+from ..._limits import is_valid_height
 from ..._status import Status, first_failure
 from .._ordering import invert_permutation, order_reports
 from .._profile import Profile
 from ._course import Course, lay_course
 from ._features import course_features, sweep_features
-from ._model import Adjustments, Finding, Rate, first_iterate, sweep
+from ._model import Adjustments, Rate, Solution, first_iterate, solve_model
 from ._parameters import JointParameters, shipped_parameters
-from ._readout import read_out
-from ._sequences import keep, squash
+from ._path import Path, lay_path
+from ._readout import JointEstimate, read_out
+from ._sequences import keep
 from ._steady import Steady, fit_steady
 
-# Beyond this many metres a height is a missing-value marker, not a measurement.
-_HIGHEST = 90_000.0
 # Times must be representable to this many seconds.
 _COARSEST_TIME = 0.1
 
 
-class JointEstimate(eqx.Module):
-    """The state of the aircraft at each report, in the profile's own order.
-
-    Padding is NaN, and so is every report unless `status` is `Status.OK`.
-
-    **Attributes:**
-
-    - `time`, `time_sd`: the true time, s, which lies within its gate.
-    - `height`: m, with noise and spikes removed.
-    - `vertical_speed`, `vertical_speed_sd`: m/s, positive upward.
-    - `airspeed`, `airspeed_sd`: horizontal, m/s; NaN without a position and a wind.
-    - `ground_speed`, `ground_speed_sd`: m/s; NaN without a position.
-    - `outlier`: true where a height or position was discounted.
-    - `status`: a `Status` code.
-    """
-
-    time: Float[Array, " n"]
-    time_sd: Float[Array, " n"]
-    height: Float[Array, " n"]
-    vertical_speed: Float[Array, " n"]
-    vertical_speed_sd: Float[Array, " n"]
-    airspeed: Float[Array, " n"]
-    airspeed_sd: Float[Array, " n"]
-    ground_speed: Float[Array, " n"]
-    ground_speed_sd: Float[Array, " n"]
-    outlier: Bool[Array, " n"]
-    status: Int[Array, ""]
-
-
-def joint_estimate(profile: Profile, parameters: JointParameters | None = None) -> JointEstimate:
+def joint_estimate(
+    profile: Profile | Given, parameters: JointParameters | Given = None
+) -> JointEstimate:
     """Estimate each report's true time together with its vertical speed and airspeed.
 
     Heights, positions and a steady cadence all help to time a report within its gate. The cost is
@@ -70,17 +46,19 @@ def joint_estimate(profile: Profile, parameters: JointParameters | None = None) 
     they are unsorted, `TOO_FEW_POINTS` without two distinct stated times, and `DIVERGED` if the
     arithmetic overflowed.
     """
-    return _joint_estimate(profile, shipped_parameters() if parameters is None else parameters)
+    parameters = shipped_parameters() if parameters is None else parameters
+    require_type("profile", profile, Profile, "a Profile")
+    require_type("parameters", parameters, JointParameters, "JointParameters")
+    return _joint_estimate(profile, parameters)
 
 
 @jax.jit
 def _joint_estimate(profile: Profile, parameters: JointParameters) -> JointEstimate:
-    size, dtype = len(profile.time), profile.time.dtype
-    if size < 2:
-        unknown = jnp.full((9, size), jnp.nan, dtype)
-        return JointEstimate(*unknown, outlier=jnp.zeros(size, bool), status=_check(profile))
+    dtype, status = profile.time.dtype, _check(profile)
+    if len(profile.time) < 2:
+        unknown = {field.name: jnp.nan * profile.time for field in fields(JointEstimate)}
+        return JointEstimate(**unknown | {"outlier": profile.mask & False, "status": status})
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), parameters)
-    status = _check(profile)
 
     # A profile that cannot be used becomes all padding, so that its gradient is zero, not NaN.
     present = profile.mask & (status == Status.OK)
@@ -88,21 +66,18 @@ def _joint_estimate(profile: Profile, parameters: JointParameters) -> JointEstim
     order = order_reports(profile)
     profile = jax.tree.map(lambda leaf: leaf.at[order].get(mode="promise_in_bounds"), profile)
 
-    course = lay_course(profile, parameters)
-    steady = fit_steady(course, profile.time - profile.time[0])
-    finding, adjustments = _iterate(course, steady, parameters)
-    values, known, outlier = read_out(profile, course, steady, finding, adjustments)
-    overflowed = jnp.any(known & ~jnp.isfinite(values))
-    status = first_failure((status != Status.OK, status), (overflowed, Status.DIVERGED))
-
+    course = lay_course(profile)
+    path = lay_path(profile, course, parameters.heading_timescale)
+    steady = fit_steady(course, path, profile.time - profile.time[0])
+    estimate = read_out(profile, course, path, steady, *_iterate(course, path, steady, parameters))
     place = invert_permutation(order)
-    values = jnp.where(known & ~overflowed, values, jnp.nan)
-    return JointEstimate(*values[:, place], outlier=outlier[place] & ~overflowed, status=status)
+    estimate = jax.tree.map(lambda leaf: leaf[place] if leaf.ndim else leaf, estimate)
+    return replace(estimate, status=jnp.where(status == Status.OK, estimate.status, status))
 
 
 def _check(profile: Profile) -> Int[Array, ""]:
     mask, time, gate = profile.mask, profile.time, profile.half_gate
-    valid = jnp.isfinite(time) & (jnp.abs(profile.height) <= _HIGHEST)
+    valid = jnp.isfinite(time) & is_valid_height(profile.height)
     valid &= jnp.isfinite(gate) & (gate >= 0)
     step = keep(mask[1:], jnp.diff(time))
     return first_failure(
@@ -116,22 +91,24 @@ def _check(profile: Profile) -> Int[Array, ""]:
     )
 
 
-def _iterate(course: Course, steady: Steady, parameters: JointParameters) -> tuple[Finding, Array]:
-    """Alternate sweeps and the network; return the last finding and the network's corrections."""
+def _iterate(
+    course: Course, path: Path, steady: Steady, parameters: JointParameters
+) -> tuple[Solution, Array]:
+    """Alternate sweeps and the network; return the last solution and the network's corrections."""
     network = parameters.network
-    context = network.survey(course_features(course, steady))
+    context = network.survey(course_features(course, path, steady))
 
     def one_round(state: tuple, bias: Array) -> tuple[tuple, None]:
         iterate, memory, _ = state
         adjustments = Adjustments(*network.adjust_priors(memory))
-        iterate, finding, strain = sweep(course, iterate, adjustments, parameters)
-        features = sweep_features(course, steady, iterate, finding, strain)
+        iterate, solution, strain = solve_model(course, path, iterate, adjustments, parameters)
+        features = sweep_features(course, steady, iterate, solution, strain)
         memory = network.remember(context + bias[None], memory, features, course.present)
-        return (iterate, memory, finding), None
+        return (iterate, memory, solution), None
 
     zero = jnp.zeros_like(course.gate)
     no_rate = Rate(zero, zero, zero, zero)
-    nothing = Finding(zero, zero, zero, zero, no_rate, no_rate)
-    start = first_iterate(course), squash(context), nothing
-    (_, memory, finding), _ = jax.lax.scan(one_round, start, network.round_bias)
-    return finding, network.adjust_estimates(memory)
+    nothing = Solution(zero, zero, zero, zero, no_rate, no_rate)
+    start = first_iterate(course, path), soft_sign(context), nothing
+    (_, memory, solution), _ = jax.lax.scan(one_round, start, network.round_bias)
+    return solution, network.adjust_estimates(memory)

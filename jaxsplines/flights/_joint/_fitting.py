@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._arrays import require_shape
+from ..._arrays import Given, real_array, require_shape, require_type
 from .._profile import Profile
 from ._estimate import joint_estimate
 from ._parameters import SCALARS, JointParameters
@@ -36,13 +36,13 @@ class JointFit(eqx.Module):
 
 
 def fit_joint_parameters(
-    profiles: Profile,
+    profiles: Profile | Given,
     *,
     key: PRNGKeyArray,
-    time: Float[ArrayLike, "profiles n"] | None = None,
-    vertical_speed: Float[ArrayLike, "profiles n"] | None = None,
-    airspeed: Float[ArrayLike, "profiles n"] | None = None,
-    ground_speed: Float[ArrayLike, "profiles n"] | None = None,
+    time: Float[ArrayLike, "profiles n"] | Given = None,
+    vertical_speed: Float[ArrayLike, "profiles n"] | Given = None,
+    airspeed: Float[ArrayLike, "profiles n"] | Given = None,
+    ground_speed: Float[ArrayLike, "profiles n"] | Given = None,
     initial: JointParameters | None = None,
     steps: int = 500,
     batch_size: int = 64,
@@ -71,10 +71,15 @@ def fit_joint_parameters(
 
     A `JointFit`.
     """
+    require_type("profiles", profiles, Profile, "a stacked Profile")
     require_shape("profiles.time", profiles.time, ("profiles", "n"))
     count, dtype = len(profiles.time), profiles.time.dtype
     given = zip(_UNITS, (time, vertical_speed, airspeed, ground_speed), strict=True)
-    truth = {name: jnp.asarray(value, dtype) for name, value in given if value is not None}
+    truth = {
+        name: jnp.asarray(real_array(name, value, missing=True), dtype)
+        for name, value in given
+        if value is not None
+    }
     if not truth:
         raise ValueError(f"give the true values of at least one of {', '.join(_UNITS)}")
     for name, value in truth.items():
@@ -119,7 +124,7 @@ def _loss_and_gradient(free: JointParameters, profiles: Profile, truth: dict[str
         error, sd = jnp.where(known, value - true, 0), jnp.where(known, sd, 1)
         cost = sd * (optax.huber_loss(error / sd, delta=_ROBUST_LIMIT) + 0.5)
         total += jnp.sum(jnp.where(known, cost, 0)) / _UNITS[name]
-    return total / jnp.maximum(jnp.sum(profiles.mask), 1)
+    return total / jnp.maximum(jnp.sum(profiles.mask, dtype=total.dtype), 1)
 
 
 def _map_scalars(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 # What the other reports say of a time is never taken as vaguer or sharper than these precisions,
-# nor as lying more standard deviations than this beyond the gate.
+# nor as lying more standard deviations than this beyond the gate. Part of the parameter format.
 _VAGUEST, _SHARPEST = 0.04, 1e4
 _FARTHEST = 3.0
 

@@ -9,23 +9,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
 from ._course import Course, shortest_interval, typical_airspeed
 from ._gates import Site, fit_gate
 from ._parameters import JointParameters
-from ._sequences import following, keep, previous, scaled, squash
-from ._sweep import CLOCK, HEIGHT, PATH, Channel, Posterior, smooth
+from ._path import Path
+from ._sequences import following, keep, previous, scaled
+from ._sweep import CLOCK, HEIGHT, PATH, Channel, Posterior, solve_posterior
 
+# Every constant in this module is part of the parameter format.
 # The prior standard deviations of the three levels (s, m, m), which only need to be wide.
 _UNKNOWN_TIME, _UNKNOWN_HEIGHT, _UNKNOWN_PATH = 300.0, 1e3, 1e4
+_CLOCK_SD = 0.1  # s; how wrong a stated time may be, unadjusted
+_COARSE_HEIGHT_SD = 5.0  # m; what rounding to 100 ft adds
+_TURN_VARIANCE = 30.0  # of the mean airspeed, m²/s², for each unit of `Path.bend`
 
 
 class Adjustments(NamedTuple):
-    """What the network asks at each report. Zeros leave the model as the scalar parameters set it.
-
-    Their order is that of the stored weights.
-    """
+    """What the network asks at each report, in stored order. Zeros leave the model as it is."""
 
     steady_cadence: Array
     interval_freedom: Array
@@ -62,7 +65,7 @@ class Rate(NamedTuple):
     after: Float[Array, " n"]
 
 
-class Finding(NamedTuple):
+class Solution(NamedTuple):
     """What one sweep estimates."""
 
     place: Float[Array, " n"]  # True less stated time, in half-gates.
@@ -100,30 +103,30 @@ class _Relaxation(NamedTuple):
     mean_variance: Array  # Of that mean, given the rate at both ends.
 
 
-def first_iterate(course: Course) -> Iterate:
+def first_iterate(course: Course, path: Path) -> Iterate:
     """Reports spread evenly through their gates, each with the variance of a uniform time."""
     precision = jnp.full_like(course.gate, 3)
     site = Site(precision, precision * course.offset / course.gate)
-    return Iterate(course.interval, course.climb, course.speed, site)
+    return Iterate(course.interval, course.climb, path.speed, site)
 
 
-def sweep(
-    course: Course, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
-) -> tuple[Iterate, Finding, Strain]:
+def solve_model(
+    course: Course, path: Path, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
+) -> tuple[Iterate, Solution, Strain]:
     """Solve the model once, and linearise it afresh."""
     # A stated time can be wrong, as where two feeds with different clocks are merged. This
     # adjustment counts twice, to reach from nothing to a minute.
-    doubt = scaled(scaled(0.1 / course.gate, adjust.clock_error), adjust.clock_error) ** 2
+    doubt = scaled(scaled(_CLOCK_SD / course.gate, adjust.clock_error), adjust.clock_error) ** 2
     trusted = Site(*(part / (1 + doubt * iterate.site.precision) for part in iterate.site))
     clock = _clock_channel(course, iterate.interval, trusted, adjust)
     height, climb = _height_channel(course, iterate, adjust, parameters)
-    path, speed = _path_channel(course, iterate, adjust, parameters)
-    posterior = smooth((clock, height, path))
+    along, speed = _path_channel(course, path, iterate, adjust, parameters)
+    posterior = solve_posterior((clock, height, along))
 
     offset = posterior.level[CLOCK]
     gate_fit = fit_gate(offset / course.gate, posterior.clock_variance / course.gate**2, trusted)
     # Refitting all the sites at once overshoots, so each goes only part of the way.
-    step = 0.5 + 0.5 * squash(0.5 + adjust.site_step)
+    step = 0.5 + 0.5 * soft_sign(0.5 + adjust.site_step)
     site = jax.tree.map(lambda old, new: old + step * (new - old), iterate.site, gate_fit.site)
     interval = jnp.maximum(
         iterate.interval + keep(course.has_interval, posterior.rate[CLOCK]),
@@ -132,14 +135,14 @@ def sweep(
     mean_climb = climb.mean + 2 * climb.weight * _over_interval(posterior.rate[HEIGHT])
     mean_speed = speed.mean + 2 * speed.weight * _over_interval(posterior.rate[PATH])
 
-    air_advance = course.advance - course.mean_tailwind * interval
-    finding = Finding(
+    air_advance = path.advance - path.mean_tailwind * interval
+    solution = Solution(
         place=gate_fit.mean,
         place_sd=jnp.sqrt(gate_fit.variance),
         height_shift=posterior.level[HEIGHT],
         path_shift=posterior.level[PATH],
         climb=_rate(posterior, HEIGHT, climb, course.rise, interval, course.has_interval),
-        speed=_rate(posterior, PATH, speed, air_advance, interval, course.has_advance),
+        speed=_rate(posterior, PATH, speed, air_advance, interval, path.has_advance),
     )
     strain = Strain(
         cavity_mean=gate_fit.cavity_mean,
@@ -152,17 +155,17 @@ def sweep(
             for push, variance in zip(posterior.push, posterior.push_variance, strict=True)
         ),
         residuals=(
-            finding.height_shift * jnp.sqrt(height.precision + 1e-12),
-            finding.path_shift * jnp.sqrt(path.precision + 1e-12),
+            solution.height_shift * jnp.sqrt(height.precision + 1e-12),
+            solution.path_shift * jnp.sqrt(along.precision + 1e-12),
         ),
     )
-    return Iterate(interval, mean_climb, mean_speed, site), finding, strain
+    return Iterate(interval, mean_climb, mean_speed, site), solution, strain
 
 
 def _clock_channel(course: Course, interval: Array, site: Site, adjust: Adjustments) -> Channel:
     """An interval either repeats the one before, or is free to move about its latest estimate."""
     linked, zero = course.has_interval, jnp.zeros_like(interval)
-    freedom = jax.nn.sigmoid(2 - 16 * squash(adjust.steady_cadence / 3))
+    freedom = jax.nn.sigmoid(2 - 16 * soft_sign(adjust.steady_cadence / 3))
     freedom = jnp.where(linked & previous(linked), freedom, 1)
     repeat = 1 - freedom
     drive = (
@@ -192,7 +195,7 @@ def _height_channel(
     sd = scaled(parameters.climb_sd, adjust.climb_roughness)
     rate = _relax(interval / parameters.climb_timescale, sd, linked)
     slip_variance = scaled(interval, adjust.climb_slip) ** 2 * rate.mean_variance
-    error_sd = scaled(parameters.height_sd + 5 * course.coarse_heights, adjust.height_error)
+    error_sd = parameters.height_sd + _COARSE_HEIGHT_SD * course.coarse_heights
     channel = Channel(
         decay=rate.decay,
         drive=jnp.zeros_like(interval),
@@ -201,35 +204,38 @@ def _height_channel(
         coupling=keep(linked, iterate.mean_climb),
         forcing=keep(linked, interval * mean - course.rise),
         slip_variance=jnp.where(linked, slip_variance, _UNKNOWN_HEIGHT**2),
-        precision=keep(course.present & ~course.height_spike, error_sd**-2),
+        precision=keep(
+            course.present & ~course.height_spike, scaled(error_sd, adjust.height_error) ** -2
+        ),
         information=jnp.zeros_like(interval),
     )
     return channel, _Usual(usual, mean, rate.weight)
 
 
 def _path_channel(
-    course: Course, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
+    course: Course, path: Path, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
 ) -> tuple[Channel, _Usual]:
-    linked, interval = course.has_advance, iterate.interval
+    linked, interval = path.has_advance, iterate.interval
     usual = typical_airspeed(course.height) * (1 + adjust.speed_shift / 4)
     mean = _over_interval(usual)
     sd = scaled(parameters.airspeed_sd, adjust.speed_roughness)
     rate = _relax(interval / parameters.airspeed_timescale, sd, course.has_interval)
     # The path through a turn is longer than its chord, by an amount that is only roughly known.
-    turning = course.bend + previous(course.bend)
+    turning = path.bend + previous(path.bend)
     shortfall = turning / 12 + (0.02 + turning / 4) * adjust.advance_shift
-    advance = course.advance + shortfall * iterate.mean_speed * interval
-    slip_variance = scaled(interval, adjust.speed_slip) ** 2 * (rate.mean_variance + 30 * turning)
-    error_sd = scaled(jnp.hypot(course.position_sd, parameters.position_sd), adjust.position_error)
+    advance = path.advance + shortfall * iterate.mean_speed * interval
+    mean_variance = rate.mean_variance + _TURN_VARIANCE * turning
+    slip_variance = scaled(interval, adjust.speed_slip) ** 2 * mean_variance
+    error_sd = scaled(jnp.hypot(path.position_sd, parameters.position_sd), adjust.position_error)
     channel = Channel(
         decay=rate.decay,
         drive=jnp.zeros_like(interval),
         noise_variance=rate.noise_variance,
         span=keep(linked, interval * rate.weight),
-        coupling=keep(linked, iterate.mean_speed + course.mean_tailwind),
-        forcing=keep(linked, interval * (mean + course.mean_tailwind) - advance),
+        coupling=keep(linked, iterate.mean_speed + path.mean_tailwind),
+        forcing=keep(linked, interval * (mean + path.mean_tailwind) - advance),
         slip_variance=jnp.where(linked, slip_variance, _UNKNOWN_PATH**2),
-        precision=keep(course.located & ~course.position_spike, error_sd**-2),
+        precision=keep(path.located & ~path.spike, error_sd**-2),
         information=jnp.zeros_like(interval),
     )
     return channel, _Usual(usual, mean, rate.weight)
@@ -243,8 +249,8 @@ def _rate(
     mean = (change + level - previous(level)) / interval
     # A wrongly stamped interval can imply any rate at all.
     limit = 10 + jnp.abs(value)
-    before = keep(usable, limit * squash((mean - value) / limit))
-    after = keep(following(usable), limit * squash((following(mean) - value) / limit))
+    before = keep(usable, limit * soft_sign((mean - value) / limit))
+    after = keep(following(usable), limit * soft_sign((following(mean) - value) / limit))
     return Rate(value, _root(posterior.rate_variance[channel]), before, after)
 
 

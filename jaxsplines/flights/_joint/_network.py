@@ -3,10 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.nn import soft_sign
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._sequences import accumulate, squash
+from ..._arrays import Given
+from ._sequences import accumulate
 
+# These sizes are part of the parameter format.
 ROUNDS = 4
 COURSE_FEATURES = 49
 SWEEP_FEATURES = 25
@@ -22,15 +25,15 @@ _RELAYED = 6
 class Network(eqx.Module):
     """Weights shared by all reports. Each report keeps a memory, revised after every sweep."""
 
-    course: Float[Array, "width course"]
-    round_bias: Float[Array, "rounds width"]
-    recall: Float[Array, "width width"]
-    sweep: Float[Array, "width sweep"]
-    relay: Float[Array, "relay width"]
-    heed: Float[Array, "width heard"]
-    mix: Float[Array, "width width"]
-    prior: Float[Array, "prior width"]
-    final: Float[Array, "final width"]
+    course: Float[Array, "width course"] | Given
+    round_bias: Float[Array, "rounds width"] | Given
+    recall: Float[Array, "width width"] | Given
+    sweep: Float[Array, "width sweep"] | Given
+    relay: Float[Array, "relay width"] | Given
+    heed: Float[Array, "width heard"] | Given
+    mix: Float[Array, "width width"] | Given
+    prior: Float[Array, "prior width"] | Given
+    final: Float[Array, "final width"] | Given
 
     @classmethod
     def neutral(cls, key: PRNGKeyArray) -> "Network":
@@ -64,7 +67,7 @@ class Network(eqx.Module):
         own = jnp.where(present[:, None], _activate(own), 0)
         values, gates = jnp.split(_apply(self.relay, own), 2, axis=1)
         # Gated running means carry news along a stretch of flight, and can stop at its end.
-        carry = 0.5 + 0.5 * squash(3 + 4 * gates)
+        carry = 0.5 + 0.5 * soft_sign(3 + 4 * gates)
         values = values * (1 - carry)
         heard = [
             jnp.pad(own[:-1, :_ADJOINING], ((1, 0), (0, 0))),
@@ -73,7 +76,7 @@ class Network(eqx.Module):
             accumulate(values[:, _RELAYED:].T, carry[:, _RELAYED:].T, reverse=True).T,
         ]
         mixed = own + _activate(_apply(self.mix, own) + _apply(self.heed, jnp.hstack(heard)))
-        return 8 * squash(mixed / 8)
+        return 8 * soft_sign(mixed / 8)
 
     def adjust_priors(self, memory: Float[Array, "n width"]) -> Float[Array, "prior n"]:
         """The adjustments to the model for the next sweep."""

@@ -1,4 +1,4 @@
-"""The joint estimator's parameters, and the plain document in which they are stored."""
+"""The joint estimator's parameters."""
 
 import json
 from dataclasses import fields
@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arrays import Given
 from ._network import Network
-
-FORMAT = "jaxsplines joint parameters"
-FORMAT_VERSION = 1
 
 
 class JointParameters(eqx.Module):
@@ -36,13 +34,13 @@ class JointParameters(eqx.Module):
     - `network`: the network's weights. Their layout is private.
     """
 
-    climb_sd: Float[Array, ""]
-    climb_timescale: Float[Array, ""]
-    airspeed_sd: Float[Array, ""]
-    airspeed_timescale: Float[Array, ""]
-    height_sd: Float[Array, ""]
-    position_sd: Float[Array, ""]
-    heading_timescale: Float[Array, ""]
+    climb_sd: Float[Array, ""] | Given
+    climb_timescale: Float[Array, ""] | Given
+    airspeed_sd: Float[Array, ""] | Given
+    airspeed_timescale: Float[Array, ""] | Given
+    height_sd: Float[Array, ""] | Given
+    position_sd: Float[Array, ""] | Given
+    heading_timescale: Float[Array, ""] | Given
     network: Network
 
     @classmethod
@@ -70,52 +68,7 @@ SCALARS = tuple(field.name for field in fields(JointParameters) if field.name !=
 @cache
 def shipped_parameters() -> JointParameters:
     """The defaults as NumPy arrays, which suit every precision and device."""
-    return from_document(json.loads(Path(__file__).with_name("defaults.json").read_text()))
-
-
-def to_document(parameters: JointParameters) -> dict[str, Any]:
-    """The parameters as lists and numbers, with the fewest digits that restore them."""
-
-    def plain(array: Array) -> Any:
-        return np.asarray(array).astype(str).astype(float).tolist()
-
-    return {
-        "format": FORMAT,
-        "version": FORMAT_VERSION,
-        **{name: plain(getattr(parameters, name)) for name in SCALARS},
-        "network": {f.name: plain(getattr(parameters.network, f.name)) for f in fields(Network)},
-    }
-
-
-def from_document(document: Any) -> JointParameters:
-    """The parameters in `document`, as NumPy arrays; `ValueError` says what is wrong with it."""
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError("it does not hold the joint estimator's parameters")
-    if document.get("version") != FORMAT_VERSION:
-        raise ValueError(
-            f"its format version is {document.get('version')!r}, "
-            f"but this release of jaxsplines reads version {FORMAT_VERSION}"
-        )
-    scalars: dict[str, Any] = {name: _entry(document, name, ()) for name in SCALARS}
-    for name, value in scalars.items():
-        if value <= 0:
-            raise ValueError(f"`{name}` must be positive, not {value}")
-    layout = jax.eval_shape(lambda: Network.neutral(jax.random.key(0)))
-    weights: dict[str, Any] = {
-        f.name: _entry(document.get("network"), f.name, getattr(layout, f.name).shape)
-        for f in fields(Network)
-    }
+    stored = json.loads(Path(__file__).with_name("defaults.json").read_text())
+    weights: Any = {name: np.asarray(rows) for name, rows in stored["network"].items()}
+    scalars: Any = {name: np.asarray(stored[name]) for name in SCALARS}
     return JointParameters(**scalars, network=Network(**weights))
-
-
-def _entry(section: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    if not isinstance(section, dict) or name not in section:
-        raise ValueError(f"`{name}` is missing")
-    try:
-        array = np.asarray(section[name], float)
-    except (TypeError, ValueError, OverflowError):
-        array = None
-    if array is None or array.shape != shape or not np.isfinite(array).all():
-        wanted = f"finite numbers in shape {shape}" if shape else "a finite number"
-        raise ValueError(f"`{name}` must be {wanted}")
-    return array

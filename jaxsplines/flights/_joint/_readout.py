@@ -2,82 +2,124 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._status import Status, first_failure
 from .._profile import Profile
 from ._course import Course
-from ._model import Finding, Rate
+from ._model import Rate, Solution
+from ._path import Path
 from ._sequences import following, scaled
 from ._steady import Steady
 
+# Every constant in this module is part of the parameter format.
 # A report is an outlier if the estimate leaves it by this many metres, in height or along the path.
 _HEIGHT_OUTLIER, _PATH_OUTLIER = 100.0, 3000.0
 # No standard deviation of a speed is smaller than these, m/s.
 _LEAST_CLIMB_SD, _LEAST_SPEED_SD = 0.05, 0.3
 
 
-class Readout(NamedTuple):
-    """The nine estimates of `JointEstimate` in flight order, and where each has a meaning."""
+class JointEstimate(eqx.Module):
+    """The state of the aircraft at each report, in the profile's own order.
 
-    values: Float[Array, "9 n"]
-    known: Bool[Array, "9 n"]
+    Padding is NaN, and so is every report unless `status` is `Status.OK`.
+
+    **Attributes:**
+
+    - `time`, `time_sd`: the true time, s, which lies within its gate.
+    - `height`: m, with noise and spikes removed.
+    - `vertical_speed`, `vertical_speed_sd`: m/s, positive upward.
+    - `airspeed`, `airspeed_sd`: horizontal, m/s; NaN without a position and a wind.
+    - `ground_speed`, `ground_speed_sd`: m/s; NaN without a position.
+    - `outlier`: true where a height or position was discounted.
+    - `status`: a `Status` code.
+    """
+
+    time: Float[Array, " n"]
+    time_sd: Float[Array, " n"]
+    height: Float[Array, " n"]
+    vertical_speed: Float[Array, " n"]
+    vertical_speed_sd: Float[Array, " n"]
+    airspeed: Float[Array, " n"]
+    airspeed_sd: Float[Array, " n"]
+    ground_speed: Float[Array, " n"]
+    ground_speed_sd: Float[Array, " n"]
     outlier: Bool[Array, " n"]
+    status: Int[Array, ""]
+
+
+class _RateCorrections(NamedTuple):
+    shift: Array
+    toward_before: Array
+    toward_after: Array
+    stretch: Array
+    toward_steady: Array
+    widen: Array
 
 
 def read_out(
-    profile: Profile,
-    course: Course,
-    steady: Steady,
-    finding: Finding,
-    adjustments: Float[Array, "15 n"],
-) -> Readout:
-    """Zero `adjustments` leave the sweep's estimates as they are, unless the climb is steady."""
+    profile: Profile, course: Course, path: Path, steady: Steady, solution: Solution, rows: Array
+) -> JointEstimate:
+    """The estimates in flight order, with the status `DIVERGED` if any overflowed.
+
+    `rows` are the network's corrections in stored order. Zeros leave the sweep's estimates alone.
+    """
+    stored = iter(rows)
+    time_shift, time_widen = next(stored), next(stored)
+    of_climb, of_speed = (
+        _RateCorrections(*(next(stored) for _ in _RateCorrections._fields)) for _ in range(2)
+    )
+    wind_widen = next(stored)
+
     stated, gate = profile.time, profile.half_gate
-    offset = gate * (finding.place + finding.place_sd * adjustments[0])
+    offset = gate * (solution.place + solution.place_sd * time_shift)
     time = stated + jnp.clip(offset + steady.weight * (steady.offset - offset), -gate, gate)
     time = jnp.clip(jax.lax.cummax(time), stated - gate, stated + gate)
-    time_sd = gate * scaled(finding.place_sd, adjustments[1])
-
-    climb, climb_sd = _correct(finding.climb, steady.climb, adjustments[2:8])
+    climb, climb_sd = _correct(solution.climb, steady.climb, of_climb)
     climb += steady.weight * (steady.climb - climb)
-    climb_sd += _LEAST_CLIMB_SD
-
-    airspeed, airspeed_sd = _correct(finding.speed, steady.speed, adjustments[8:14])
+    airspeed, airspeed_sd = _correct(solution.speed, steady.speed, of_speed)
     airspeed, airspeed_sd = jnp.maximum(airspeed, 0), airspeed_sd + _LEAST_SPEED_SD
-    ground_square = airspeed * (airspeed + 2 * course.tailwind) + course.wind_speed**2
-    ground_speed = jnp.sqrt(jnp.maximum(ground_square, 1e-6))
+    ground_square = airspeed * (airspeed + 2 * path.tailwind) + path.wind_speed**2
     # An uncertain heading leaves the tailwind uncertain.
-    ground_speed_sd = jnp.sqrt(
-        airspeed_sd**2 + scaled(course.wind_speed / 10, adjustments[14]) ** 2
-    )
+    tailwind_sd = scaled(path.wind_speed / 10, wind_widen)
 
-    has_speed = course.located & jnp.any(course.advance != 0)
-    stranded = has_speed & ~course.has_advance & ~following(course.has_advance)
+    has_speed = path.located & jnp.any(path.advance != 0)
+    estimates = {
+        "time": (time, course.present),
+        "time_sd": (gate * scaled(solution.place_sd, time_widen), course.present),
+        "height": (course.height + solution.height_shift, course.present),
+        "vertical_speed": (climb, course.present),
+        "vertical_speed_sd": (climb_sd + _LEAST_CLIMB_SD, course.present),
+        "airspeed": (airspeed, has_speed & path.has_wind),
+        "airspeed_sd": (airspeed_sd, has_speed & path.has_wind),
+        "ground_speed": (jnp.sqrt(jnp.maximum(ground_square, 1e-6)), has_speed),
+        "ground_speed_sd": (jnp.sqrt(airspeed_sd**2 + tailwind_sd**2), has_speed),
+    }
+    sound = ~jnp.any(jnp.stack([known & ~jnp.isfinite(x) for x, known in estimates.values()]))
     outlier = (
         course.height_spike
-        | course.position_spike
-        | stranded
-        | (jnp.abs(finding.height_shift) > _HEIGHT_OUTLIER)
-        | (course.located & (jnp.abs(finding.path_shift) > _PATH_OUTLIER))
+        | path.spike
+        | (has_speed & ~path.has_advance & ~following(path.has_advance))
+        | (jnp.abs(solution.height_shift) > _HEIGHT_OUTLIER)
+        | (path.located & (jnp.abs(solution.path_shift) > _PATH_OUTLIER))
     )
-    vertical = [time, time_sd, course.height + finding.height_shift, climb, climb_sd]
-    return Readout(
-        values=jnp.stack([*vertical, airspeed, airspeed_sd, ground_speed, ground_speed_sd]),
-        known=jnp.stack([course.present] * 5 + [has_speed & course.has_wind] * 2 + [has_speed] * 2),
-        outlier=outlier & course.present,
+    return JointEstimate(
+        **{name: jnp.where(known & sound, x, jnp.nan) for name, (x, known) in estimates.items()},
+        outlier=outlier & course.present & sound,
+        status=first_failure((~sound, Status.DIVERGED)),
     )
 
 
-def _correct(rate: Rate, steady: Array, adjustments: Float[Array, "6 n"]) -> tuple[Array, Array]:
+def _correct(rate: Rate, steady: Array, by: _RateCorrections) -> tuple[Array, Array]:
     """A rate and its standard deviation, once what no Gaussian model can know is allowed for.
 
     An aircraft that reports on crossing a height is not level just then, for example, whatever its
     mean rate since the last report.
     """
-    shift, toward_before, toward_after, stretch, toward_steady, widen = adjustments
-    value = rate.value * (1 + stretch / 8) + rate.sd * shift
-    value += (rate.before * toward_before + rate.after * toward_after) / 2
-    share = jnp.clip(toward_steady, -0.5, 1) ** 3
-    return value + share * (steady - value), scaled(rate.sd, widen)
+    value = rate.value * (1 + by.stretch / 8) + rate.sd * by.shift
+    value += (rate.before * by.toward_before + rate.after * by.toward_after) / 2
+    share = jnp.clip(by.toward_steady, -0.5, 1) ** 3
+    return value + share * (steady - value), scaled(rate.sd, by.widen)

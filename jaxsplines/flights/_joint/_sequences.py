@@ -2,7 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.nn import soft_sign
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._gaps import last_where, next_where
+
+# The time, s, over which first-guess rates are averaged. Part of the parameter format.
+_RATE_TIMESCALE = 60.0
 
 
 def previous(values: Array) -> Array:
@@ -41,18 +47,36 @@ def sums_either_side(
     return accumulate(values, link), accumulate(values, following(link), reverse=True)
 
 
-def fill_gaps(
-    values: Float[Array, "c n"], known: Bool[Array, "c n"], time: Float[Array, " n"]
-) -> Float[Array, "c n"]:
-    """Unknown values interpolated in time, and held beyond the ends; zero where none is known."""
-    rows = jnp.stack([values, jnp.broadcast_to(time, values.shape), jnp.ones_like(values)])
-    known = jnp.broadcast_to(known, rows.shape)
-    rows, passes = jnp.where(known, rows, 0), (~known).astype(values.dtype)
-    before, time_before, has_before = accumulate(rows, passes)
-    after, time_after, has_after = accumulate(rows, passes, reverse=True)
-    between = (has_before * has_after > 0) & (time_after > time_before)
-    elapsed = jnp.where(between, time[None] - time_before, 1 - has_before)
-    return before + (after - before) * elapsed / jnp.where(between, time_after - time_before, 1)
+def window_sums(values: Array, interval: Array, timescale: ArrayLike = _RATE_TIMESCALE) -> Array:
+    """Sums over nearby intervals, fading with the time between their middles."""
+    link = jnp.exp(-(interval + previous(interval)) / (2 * timescale))
+    earlier, later = sums_either_side(values, jnp.broadcast_to(link, values.shape))
+    return earlier - values + later
+
+
+def remove_spikes(
+    values: Float[Array, "c n"], known: Array, interval: Array, *, reach: Array
+) -> tuple[Float[Array, "c n"], Bool[Array, " n"]]:
+    """Interpolate over known values that leap beyond `reach` and back, and say which they were."""
+    before, after = previous(values), following(values)
+    away, back = length(values - before), length(after - values)
+    spike = (
+        known
+        & previous(last_where(known) >= 0)
+        & following(next_where(known) < len(known))
+        & (away > reach)
+        & (back > following(reach))
+        & (away + back - length(after - before) > 2 * jnp.minimum(reach, following(reach)))
+    )
+    onward = following(interval)
+    between = onward[None] * (before - values) + interval[None] * (after - values)
+    return values + keep(spike, between) / (interval + onward)[None], spike
+
+
+def on_grid(steps: Array, known: Array, tolerance: float) -> Bool[Array, ""]:
+    """Whether nearly all known values are whole numbers."""
+    off_grid = known & (jnp.abs(steps - jnp.round(steps)) > tolerance)
+    return 10 * jnp.sum(off_grid) <= jnp.sum(known)
 
 
 def length(vectors: Float[Array, "c n"]) -> Float[Array, " n"]:
@@ -65,16 +89,11 @@ def dot(left: Float[Array, "c n"], right: Float[Array, "c n"]) -> Float[Array, "
     return sum((a * b for a, b in zip(left[1:], right[1:], strict=True)), left[0] * right[0])
 
 
-def squash(values: Array) -> Array:
-    """An odd function with slope 1 at zero that levels off at 1; cheaper than `tanh`."""
-    return values / (1 + jnp.abs(values))
-
-
 def scaled(value: Array, adjustment: Array) -> Array:
     """`value` times a positive factor, between 1/400 and 400, that is 1 for no `adjustment`."""
-    return value * jnp.exp(6 * squash(adjustment / 4))
+    return value * jnp.exp(6 * soft_sign(adjustment / 4))
 
 
-def contrast(first: Array, second: Array, floor: Array | float) -> Array:
+def contrast(first: Array, second: Array, floor: ArrayLike) -> Array:
     """How two values differ, between -1 and 1, whatever their scale once it exceeds `floor`."""
     return (first - second) / (jnp.abs(first) + jnp.abs(second) + floor)

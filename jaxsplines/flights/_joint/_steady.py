@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._course import Course
+from ._path import Path
 from ._sequences import keep, previous
 
-# Rounding moves a height by up to about this many metres.
+# These are part of the parameter format. Rounding moves a height by up to about this many metres.
 _HEIGHT_ROUNDING = 6.0
 # A high power of the residuals stands in for the largest, which suits errors bounded by a gate.
 _POWER = 12
@@ -32,7 +33,7 @@ class Steady(NamedTuple):
     weight: Float[Array, ""]  # 1 if the line is possible and the steps suggest it; down to 0.
 
 
-def fit_steady(course: Course, elapsed: Float[Array, " n"]) -> Steady:
+def fit_steady(course: Course, path: Path, elapsed: Float[Array, " n"]) -> Steady:
     """Fit stated time, which holds the errors, as a straight line in height."""
     count = jnp.maximum(jnp.sum(course.present), 1).astype(elapsed.dtype)
 
@@ -64,10 +65,10 @@ def fit_steady(course: Course, elapsed: Float[Array, " n"]) -> Steady:
     misfit = jnp.max(jnp.abs(residual(line)))
     climb = spread * line[1] / (line[1] ** 2 + 1e-4)
 
-    duration = keep(course.has_advance, line[1] * course.rise / spread)
+    duration = keep(path.has_advance, line[1] * course.rise / spread)
     flown = jnp.maximum(jnp.sum(duration), 1)
-    ground_speed = jnp.sum(course.advance) / flown
-    stray = (course.advance - ground_speed * duration) / (1.5 * course.position_sd + 60)
+    ground_speed = jnp.sum(path.advance) / flown
+    stray = (path.advance - ground_speed * duration) / (1.5 * path.position_sd + 60)
 
     path_misfit = mean(stray**2)
 
@@ -76,15 +77,15 @@ def fit_steady(course: Course, elapsed: Float[Array, " n"]) -> Steady:
     sloping = jnp.clip(spread / 20 - 1, 0, 1)
     return Steady(
         climb=sloping * climb,
-        speed=ground_speed - jnp.sum(course.mean_tailwind * duration) / flown,
+        speed=ground_speed - jnp.sum(path.mean_tailwind * duration) / flown,
         offset=-residual(line) * slack,
         misfit=misfit,
         path_misfit=path_misfit,
-        weight=jnp.where(_looks_steady(course, path_misfit), sloping * possible, 0),
+        weight=jnp.where(_looks_steady(course, path, path_misfit), sloping * possible, 0),
     )
 
 
-def _looks_steady(course: Course, path_misfit: Array) -> Bool[Array, ""]:
+def _looks_steady(course: Course, path: Path, path_misfit: Array) -> Bool[Array, ""]:
     """Whether the steps suggest a steady climb.
 
     Even steps alone do not, since many aircraft report at even steps of height or pressure. They
@@ -96,5 +97,5 @@ def _looks_steady(course: Course, path_misfit: Array) -> Bool[Array, ""]:
     mostly_even = 10 * jnp.sum(paired & by_height & by_pressure) <= 3 * jnp.sum(paired)
     stated = course.stated_interval
     even_times = ~jnp.any(paired & (jnp.abs(stated - previous(stated)) > 1))
-    has_path = jnp.any(course.advance != 0)
+    has_path = jnp.any(path.advance != 0)
     return (all_even & (even_times | ~has_path)) | (mostly_even & has_path & (path_misfit < 2.5))

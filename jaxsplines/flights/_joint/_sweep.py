@@ -66,7 +66,7 @@ class Posterior(NamedTuple):
     push_variance: tuple[Array, ...]
 
 
-def smooth(model: Model) -> Posterior:
+def solve_posterior(model: Model) -> Posterior:
     """The exact posterior of `model`, in time linear in the number of reports."""
     zero = jnp.zeros_like(model[CLOCK].forcing[0])
     start = [zero for _ in _STATE], {(i, j): zero for i in _STATE for j in _STATE if i <= j}

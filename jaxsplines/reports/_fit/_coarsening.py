@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
-from ...flights._atmosphere import standard_pressure
-from ...flights._profile import Profile
+from ...flights import Profile, standard_pressure
 
 EXAMPLE_SIZE = 32
+REPORTED = ("height", "latitude", "longitude", "wind_direction", "wind_speed")
 _MINUTE = 60.0
 
 
-class Track(NamedTuple):
+class Samples(NamedTuple):
     """One flight at its true times, in order, in the canonical units; NaN where unknown."""
 
     time: np.ndarray
@@ -31,9 +32,14 @@ class Track(NamedTuple):
     airspeed: np.ndarray
     ground_speed: np.ndarray
 
-    def take(self, index: np.ndarray | slice) -> "Track":
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "Samples":
+        """From the columns of these names; one that is absent is unknown."""
+        return cls(*rows.reindex(columns=cls._fields).to_numpy(float).T)
+
+    def take(self, index: np.ndarray | slice) -> "Samples":
         """The chosen samples."""
-        return Track(*(column[index] for column in self))
+        return Samples(*(column[index] for column in self))
 
 
 class Example(NamedTuple):
@@ -41,10 +47,10 @@ class Example(NamedTuple):
 
     stated_time: np.ndarray
     half_gate: np.ndarray
-    reports: Track  # Its time and speeds are true; the rest is as reported.
+    reports: Samples  # Its time and speeds are true; the rest is as reported.
 
 
-def coarsen(track: Track, rng: Generator) -> Example:
+def coarsen(track: Samples, rng: Generator) -> Example:
     """Up to `EXAMPLE_SIZE` reports that an aircraft flying `track` might have sent."""
     reports = excerpt(track.take(choose_samples(track, rng)), rng)
     return state_times(add_faults(round_values(reports, rng), rng), rng)
@@ -52,18 +58,18 @@ def coarsen(track: Track, rng: Generator) -> Example:
 
 def stack_examples(examples: Sequence[Example]) -> tuple[Profile, dict[str, np.ndarray]]:
     """Padded float32 profiles, and the truth as keyword arguments of `fit_joint_parameters`."""
-    table = np.full((2 + len(Track._fields), len(examples), EXAMPLE_SIZE), np.nan, np.float32)
+    table = np.full((2 + len(Samples._fields), len(examples), EXAMPLE_SIZE), np.nan, np.float32)
     for row, example in enumerate(examples):
         table[:, row, : len(example.stated_time)] = (*example[:2], *example.reports)
-    stated, gate, reports = table[0], table[1], Track(*table[2:])
-    profiles = jax.vmap(lambda gate, mask, *columns: Profile(*columns, half_gate=gate, mask=mask))(
-        gate, np.isfinite(stated), stated, *reports[1:6]
-    )
+    stated, gate, reports = table[0], table[1], Samples(*table[2:])
+    reported = {name: getattr(reports, name) for name in REPORTED}
+    reported |= {"time": stated, "half_gate": gate, "mask": np.isfinite(stated)}
+    profiles = jax.vmap(lambda columns: Profile(**columns))(reported)
     names = ("time", "vertical_speed", "airspeed", "ground_speed")
     return profiles, {name: getattr(reports, name) for name in names}
 
 
-def choose_samples(track: Track, rng: Generator) -> np.ndarray:
+def choose_samples(track: Samples, rng: Generator) -> np.ndarray:
     """The indices of the samples that a random reporting schedule would send."""
     kind = rng.random()
     if np.median(np.diff(track.time)) > 15 and rng.random() < 0.7:
@@ -84,7 +90,7 @@ def choose_samples(track: Track, rng: Generator) -> np.ndarray:
     return index if len(index) > 1 else np.array([0, len(track.time) - 1])
 
 
-def excerpt(reports: Track, rng: Generator) -> Track:
+def excerpt(reports: Samples, rng: Generator) -> Samples:
     """A run of reports that fits an example; now and then a very short one."""
     count = len(reports.time)
     size = min(count, rng.integers(2, 9) if rng.random() < 0.1 else EXAMPLE_SIZE)
@@ -93,7 +99,7 @@ def excerpt(reports: Track, rng: Generator) -> Track:
     return reports.take(slice(start, start + size))
 
 
-def round_values(reports: Track, rng: Generator) -> Track:
+def round_values(reports: Samples, rng: Generator) -> Samples:
     """Heights and positions rounded in one of the ways that fleets use."""
     step = _pick(rng, {10.0: 0.42, 3.048: 0.42, 1.0: 0.08, 30.48: 0.08})
     position = np.stack([reports.latitude, reports.longitude])
@@ -109,7 +115,7 @@ def round_values(reports: Track, rng: Generator) -> Track:
     )
 
 
-def add_faults(reports: Track, rng: Generator) -> Track:
+def add_faults(reports: Samples, rng: Generator) -> Samples:
     """Now and then: missing, stale or wrong positions, no wind, a wrong height, a duplicate."""
     count = len(reports.time)
     index = np.arange(count)
@@ -142,7 +148,7 @@ def add_faults(reports: Track, rng: Generator) -> Track:
     return reports
 
 
-def state_times(reports: Track, rng: Generator) -> Example:
+def state_times(reports: Samples, rng: Generator) -> Example:
     """Times stated to the minute, or now and then to the second for some or all of the reports."""
     count = len(reports.time)
     time = reports.time - reports.time[0] + rng.uniform(-_MINUTE / 2, _MINUTE / 2)
@@ -176,7 +182,7 @@ def _clock_fault(time: np.ndarray, rng: Generator) -> np.ndarray:
     return wrong * rng.choice([-1, 1]) * rng.uniform(10, 60)
 
 
-def _timed(track: Track, rng: Generator) -> np.ndarray:
+def _timed(track: Samples, rng: Generator) -> np.ndarray:
     """A steady cadence, often quicker near the ground and slower aloft."""
     cadences = [_cadence(rng, 3, 15), _cadence(rng, 12, 70), _cadence(rng, 45, 300)]
     if rng.random() < (0.25 if track.height[-1] > track.height[0] else 0.8):
@@ -200,7 +206,7 @@ def _timed(track: Track, rng: Generator) -> np.ndarray:
     return np.array(times) + np.round(jitter * rng.normal(size=len(times)))
 
 
-def _triggered(track: Track, rng: Generator) -> np.ndarray:
+def _triggered(track: Samples, rng: Generator) -> np.ndarray:
     """A report at each even step of height or pressure, and on a timer if none comes."""
     by_pressure = rng.random() < 0.5
     # Pressure is scaled to change by about 1 a metre near the ground.

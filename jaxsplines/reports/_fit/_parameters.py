@@ -1,13 +1,18 @@
 """Saving and loading the joint estimator's parameters as versioned JSON."""
 
 import json
+from dataclasses import fields, is_dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..._errors import InputError
 from ..._files import atomic_write
-from ...flights._joint import JointParameters
-from ...flights._joint._parameters import from_document, to_document
+from ...flights import JointParameters
+
+_FORMAT, _VERSION = "jaxsplines joint parameters", 1
 
 
 def save_parameters(parameters: JointParameters, path: str | PathLike[str]) -> None:
@@ -20,9 +25,9 @@ def save_parameters(parameters: JointParameters, path: str | PathLike[str]) -> N
 
     Raises `InputError`, and writes nothing, if they could not be loaded again.
     """
-    document = to_document(parameters)
+    document = {"format": _FORMAT, "version": _VERSION, **_plain(parameters)}
     try:
-        from_document(document)
+        _from_document(document)
     except ValueError as error:
         raise InputError(f"these parameters cannot be saved: {error}") from None
     entries = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in document.items())
@@ -49,6 +54,50 @@ def load_parameters(path: str | PathLike[str]) -> JointParameters:
     except (ValueError, RecursionError):
         raise InputError(f"cannot use {path}: it is not JSON") from None
     try:
-        return from_document(document)
+        return _from_document(document)
     except ValueError as error:
         raise InputError(f"cannot use {path}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    """Nested dicts and lists of numbers, with the fewest digits that restore them."""
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    return np.asarray(value).astype(str).astype(float).tolist()
+
+
+def _from_document(document: Any) -> JointParameters:
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError("it does not hold the joint estimator's parameters")
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"its format version is {document.get('version')!r}, "
+            f"but this release of jaxsplines reads version {_VERSION}"
+        )
+    return _restore(document, JointParameters.default())
+
+
+def _restore(section: Any, layout: Any) -> Any:
+    """A record like `layout`, filled from one `section` of a document."""
+    found = {}
+    for name, like in ((field.name, getattr(layout, field.name)) for field in fields(layout)):
+        if not isinstance(section, dict) or name not in section:
+            raise ValueError(f"`{name}` is missing")
+        entry = section[name]
+        found[name] = (
+            _restore(entry, like) if is_dataclass(like) else _array(name, entry, like.shape)
+        )
+    return replace(layout, **found)
+
+
+def _array(name: str, entry: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.asarray(entry, float)
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None or array.shape != shape or not np.isfinite(array).all():
+        wanted = f"finite numbers in shape {shape}" if shape else "a finite number"
+        raise ValueError(f"`{name}` must be {wanted}")
+    if not shape and array <= 0:
+        raise ValueError(f"`{name}` must be positive, not {array}")
+    return array

@@ -1,6 +1,7 @@
 """Fitting the joint estimator to a table of finely timed flights, by coarsening them."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,31 +9,32 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from ..._batching import map_batch
+from ..._arrays import as_integer
 from ..._errors import InputError
-from ...flights import JointParameters, Profile, fit_joint_parameters
-from ...flights._joint._parameters import shipped_parameters
-from .._interpret._table import Interpretation, interpret
-from .._recover import MINUTE_HALF_GATE, SECOND_HALF_GATES, recover
-from .._run._kernels import FIELDS, JointKernel
-from .._split._profiles import MAX_GAP, split_profiles
-from .._split._sorting import MICROSECONDS, Groups, changes
-from ._coarsening import Track, coarsen, stack_examples
+from ..._limits import FASTEST_CLIMB
+from ...flights import (
+    JointParameters,
+    Profile,
+    fit_joint_parameters,
+    joint_estimate,
+    pressure_altitude,
+)
+from .._interpret._reports import Reports
+from .._read._files import interpret_reports
+from .._recover import recover
+from ._coarsening import Samples, coarsen, stack_examples
 
+_WIDEST_GATE = 3.0  # s
 _FEWEST_REPORTS = 8
 _SHORTEST_FLIGHT = 180.0  # s
 _HELD_OUT_SHARE = 0.2
 _EXAMPLES_PER_STEP, _MOST_EXAMPLES, _SCORED_EXAMPLES = 16, 100_000, 1024
 # Recorded speeds beyond these, m/s, are in some other unit.
-_FASTEST = {"vertical_speed": 150.0, "airspeed": 350.0}
+_FASTEST = {"vertical_speed": FASTEST_CLIMB, "airspeed": 350.0}
 
 
 class Training(NamedTuple):
-    """Fitted parameters, and their RMS errors beside those of the starting ones.
-
-    `scores` has a row for each quantity and the columns `before` and `after`. It is from the
-    `held_out` flights, or from the `fitted` ones if there was only one aircraft.
-    """
+    """What `fit_parameters` returns."""
 
     parameters: JointParameters
     scores: pd.DataFrame
@@ -40,24 +42,39 @@ class Training(NamedTuple):
     held_out: int
 
 
-def train(
+def fit_parameters(
     reports: Any,
     *,
-    columns: Mapping[str, Hashable | None],
-    recorded: dict[str, Hashable],
-    steps: int,
-    seed: int,
+    vertical_speed: Hashable | None = None,
+    airspeed: Hashable | None = None,
     initial: JointParameters | None = None,
+    steps: int = 500,
+    seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> Training:
-    """Fit to the second-timed flights in `reports`, holding out a fifth of the aircraft.
+    """Adapt the joint estimator to flights that are timed to the second, as `jaxsplines fit` does.
 
-    `columns` is as for `recover`.
-    `recorded` names the columns, if any, with the true `vertical_speed` and `airspeed` in m/s.
+    The flights are coarsened on random schedules, and a fifth of the aircraft are held out.
+
+    **Arguments:**
+
+    - `reports`: `Reports`, or anything that `interpret_reports` takes.
+    - `vertical_speed`, `airspeed`: the columns, if any, that hold recorded values in m/s.
+    - `initial`: where to start; the shipped parameters if omitted.
+    - `steps`, `seed`: how many optimiser steps to take, and what draws the schedules.
+    - `progress`: called with the number of steps taken and the number to take.
+
+    **Returns:** a record of the fitted `parameters`, the numbers of flights `fitted` and
+    `held_out`, and `scores`: each quantity's RMS error `before` and `after` the fit, on the
+    held-out flights, or on the fitted ones if there is only one aircraft.
+
+    **Raises:** `InputError` if no flight can be used, or a recorded column is unusable.
     """
-    initial = shipped_parameters() if initial is None else initial
+    steps, seed = as_integer("steps", steps, least=1), as_integer("seed", seed, least=0)
+    initial = JointParameters.default() if initial is None else initial
     rng = np.random.default_rng(seed)
-    fleet = list(find_tracks(interpret(reports, columns=columns), recorded, initial, rng).values())
+    columns = {"vertical_speed": vertical_speed, "airspeed": airspeed}
+    fleet = _find_flights(interpret_reports(reports), columns, initial, rng)
     fleet = [fleet[index] for index in rng.permutation(len(fleet))]
     count = max(1, round(_HELD_OUT_SHARE * len(fleet))) if len(fleet) > 1 else 0
     held_out, fitted = (
@@ -70,10 +87,7 @@ def train(
     fit = fit_joint_parameters(
         profiles,
         key=jax.random.key(seed),
-        time=truth["time"],
-        vertical_speed=truth["vertical_speed"],
-        airspeed=truth["airspeed"],
-        ground_speed=truth["ground_speed"],
+        **truth,
         initial=initial,
         steps=steps,
         on_step=progress and (lambda step, _: progress(step, steps)),
@@ -83,45 +97,37 @@ def train(
     return Training(fit.parameters, pd.DataFrame(scores).dropna(), len(fitted), len(held_out))
 
 
-def find_tracks(
-    understood: Interpretation,
-    recorded: dict[str, Hashable],
-    parameters: JointParameters,
-    rng: Generator,
-) -> dict[Hashable, list[Track]]:
+def _find_flights(
+    reports: Reports, columns: dict[str, Hashable], parameters: JointParameters, rng: Generator
+) -> list[list[Samples]]:
     """Each aircraft's second-timed flights, with the speeds to aim for.
 
     A speed that was not recorded is drawn from its estimate at full resolution. Taking the estimate
     itself would teach standard deviations that are too small.
     """
-    known = {name: _recorded(understood.table, name, column) for name, column in recorded.items()}
-    sequence = split_profiles(
-        understood.canonical,
-        minute_half_gate=MINUTE_HALF_GATE,
-        second_half_gate=SECOND_HALF_GATES["joint"],
-        max_gap=MAX_GAP,
-    ).reports
-    sequence = sequence.without(sequence.half_gate == MINUTE_HALF_GATE)
-    runs, seconds = Groups(changes(sequence.run)), sequence.time / MICROSECONDS
-    usable = runs.size >= _FEWEST_REPORTS
-    usable &= seconds[runs.last] - seconds[runs.first] >= _SHORTEST_FLIGHT
-    if not usable.any():
+    known = {n: _recorded(reports.table, n, c) for n, c in columns.items() if c is not None}
+    # Without the user's columns, none can clash with the names of the results.
+    bare = replace(reports, table=pd.DataFrame(index=reports.canonical.index))
+    result = recover(bare, parameters=parameters, precision="float32")
+    table = reports.canonical.assign(profile=result["profile"])
+    table["height"] = table["height"].fillna(pd.Series(pressure_altitude(table["pressure"])))
+    table["time"] = (table["time"] - table["time"].min()).dt.total_seconds()
+    for name in ("vertical_speed", "airspeed", "ground_speed"):
+        drawn = result[name] + result[f"{name}_sd"] * rng.normal(size=len(result))
+        table[name] = known.get(name, drawn)
+    table = table[(result["half_gate"] <= _WIDEST_GATE) & result["vertical_speed"].notna()]
+    fleet = {}
+    for _, rows in (
+        table.drop_duplicates(["profile", "time"]).sort_values("time").groupby("profile")
+    ):
+        if len(rows) >= _FEWEST_REPORTS and np.ptp(rows["time"]) >= _SHORTEST_FLIGHT:
+            fleet.setdefault(rows["aircraft"].iloc[0], []).append(Samples.of(rows))
+    if not fleet:
         raise InputError(
             f"nothing to fit: a flight needs times to the second, at least {_FEWEST_REPORTS} "
             f"reports and {_SHORTEST_FLIGHT:.0f} s"
         )
-
-    result = recover(understood.canonical, parameters=parameters, precision="float32")
-    speeds = []
-    for name in ("vertical_speed", "airspeed", "ground_speed"):
-        value, sd = result[name].to_numpy(float), result[f"{name}_sd"].to_numpy(float)
-        speeds.append(known.get(name, value + sd * rng.normal(size=len(sd)))[sequence.row])
-    everything = Track(seconds, *sequence[3:8], *speeds)
-    aircraft = understood.canonical["aircraft"].to_numpy()[sequence.row]
-    tracks = {}
-    for first, last in zip(runs.first[usable], runs.last[usable], strict=True):
-        tracks.setdefault(aircraft[first], []).append(everything.take(slice(first, last + 1)))
-    return tracks
+    return list(fleet.values())
 
 
 def _recorded(table: pd.DataFrame, name: str, column: Hashable) -> np.ndarray:
@@ -139,20 +145,12 @@ def _recorded(table: pd.DataFrame, name: str, column: Hashable) -> np.ndarray:
     return values
 
 
-def _draw(tracks: list[Track], count: int, rng: Generator) -> tuple[Profile, dict[str, np.ndarray]]:
+def _draw(tracks: list[Samples], count: int, rng: Generator) -> tuple[Profile, dict[str, Any]]:
     return stack_examples([coarsen(tracks[i], rng) for i in rng.integers(len(tracks), size=count)])
 
 
 def _score(parameters: JointParameters, profiles: Profile, truth: dict[str, Any]) -> pd.Series:
     """RMS errors; NaN for a quantity that is nowhere known."""
-    # In the shape that `recover` uses, so that its compiled kernel serves again.
-    kernel = JointKernel(jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), parameters))
-    packed = np.stack(jax.tree.leaves(profiles)[:7], axis=1)
-    with jax.enable_x64(False):
-        parts = [map_batch(kernel, part)[0] for part in np.split(packed, len(packed) // 128)]
-    found: dict[str, np.ndarray] = dict(
-        zip(FIELDS, np.concatenate(parts).swapaxes(0, 1), strict=True)
-    )
-    found["time"] = packed[:, 0] + found["time_offset"]
-    errors = pd.DataFrame({name: np.ravel(found[name] - true) for name, true in truth.items()})
+    found = jax.vmap(joint_estimate, (0, None))(profiles, parameters)
+    errors = pd.DataFrame({n: np.ravel(getattr(found, n) - true) for n, true in truth.items()})
     return (errors.astype(float) ** 2).mean() ** 0.5

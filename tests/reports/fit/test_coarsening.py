@@ -1,13 +1,15 @@
 import numpy as np
 
-from jaxsplines.reports._fit._coarsening import EXAMPLE_SIZE, Track, coarsen, stack_examples
+from jaxsplines.reports._fit._coarsening import EXAMPLE_SIZE, Samples, coarsen, stack_examples
 
 
 def test_examples_are_varied_and_keep_their_truth():
     t = np.arange(900.0)
     one = np.ones_like(t)
     # The "airspeed" is the sample's number, which tells each report's origin.
-    track = Track(5000 + t, 10 * t, 40 + t / 900, 5 + t / 700, 270 * one, 9 * one, 10 * one, t, one)
+    track = Samples(
+        5000 + t, 10 * t, 40 + t / 900, 5 + t / 700, 270 * one, 9 * one, 10 * one, t, one
+    )
     rng = np.random.default_rng(0)
     profiles, truth = stack_examples([coarsen(track, rng) for _ in range(400)])
     mask, stated, gate = map(np.asarray, (profiles.mask, profiles.time, profiles.half_gate))

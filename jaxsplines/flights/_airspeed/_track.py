@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._geodesy import displacement, east_north, wind_vector
-from ._profile import Profile
+from ..._limits import is_valid_position, is_valid_wind
+from .._gaps import fill_gaps, last_where, next_where
+from .._geodesy import displacement, east_north, known_wind
+from .._profile import Profile
 
 
 class Track(NamedTuple):
@@ -48,47 +49,22 @@ class Speeds(NamedTuple):
 
 def make_track(profile: Profile, usable: Bool[Array, " n"]) -> Track:
     """The track through the `usable` reports. Impossible positions and winds count as unknown."""
-    has_position = usable & (jnp.abs(profile.latitude) <= 90) & (jnp.abs(profile.longitude) <= 360)
-    calm = profile.wind_speed == 0
-    blowing = (profile.wind_speed > 0) & jnp.isfinite(profile.wind_speed)
-    has_wind = has_position & (calm | (blowing & (jnp.abs(profile.wind_direction) <= 360)))
+    has_position = usable & is_valid_position(profile.latitude, profile.longitude)
+    has_wind = has_position & is_valid_wind(profile.wind_direction, profile.wind_speed)
 
     source = last_where(has_position)
-    source = jnp.where(source < 0, jnp.argmax(has_position), source)
+    source = jnp.where(source < 0, jnp.argmax(has_position).astype(source.dtype), source)
     time, latitude, longitude = (
         jnp.where(has_position, values, 0)[source]
         for values in (profile.time, profile.latitude, profile.longitude)
     )
-    direction = jnp.where(
-        has_wind & jnp.isfinite(profile.wind_direction), profile.wind_direction, 0
-    )
-    wind = wind_vector(latitude, longitude, direction, jnp.where(has_wind, profile.wind_speed, 0))
-
-    before, after = last_where(has_wind)[source], next_where(has_wind)[source]
-    spanned = (before >= 0) & (after < time.size)
-    before, after = jnp.where(spanned, before, 0), jnp.where(spanned, after, 0)
-    share = divide(time - time[before], time[after] - time[before], 0)
-    wind = wind[before] + share[:, None] * (wind[after] - wind[before])
+    wind = known_wind(latitude, longitude, profile.wind_direction, profile.wind_speed, has_wind)
+    wind = fill_gaps(wind.T, has_wind, time).T[source]
+    spanned = ((last_where(has_wind) >= 0) & (next_where(has_wind) < time.size))[source]
     return Track(time, latitude, longitude, wind, has_position, has_wind, spanned, source)
-
-
-def last_where(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """For each entry, the last index up to its own where `flags` holds, or -1."""
-    return jax.lax.cummax(jnp.where(flags, jnp.arange(flags.size, dtype=jnp.int32), -1))
-
-
-def next_where(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """For each entry, the first index from its own where `flags` holds, or `n`."""
-    index = jnp.arange(flags.size, dtype=jnp.int32)
-    return jax.lax.cummin(jnp.where(flags, index, flags.size), reverse=True)
 
 
 def length(vectors: Float[Array, "n d"]) -> Float[Array, " n"]:
     """Euclidean lengths, with a finite gradient at zero, where repeated positions land."""
     square = sum(part**2 for part in vectors.T)
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-
-
-def divide(amount: Array, duration: Array, otherwise: float) -> Array:
-    """`amount / duration` where the duration is positive, with a finite gradient elsewhere."""
-    return jnp.where(duration > 0, amount / jnp.where(duration > 0, duration, 1), otherwise)

@@ -8,23 +8,21 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._arrays import as_floats
-from ..splines._smoothing import kernel_sums
-from ._track import Speeds, Track, divide, length
+from ..._arrays import Given
+from ...splines._smoothing import kernel_sums
+from .._gaps import divide
+from .._geodesy import elementwise
+from ._track import Speeds, Track, length
 
 
-def standard_airspeed(height: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+@elementwise
+def standard_airspeed(height: Given) -> Float[Array, "..."]:
     """A jet airliner's typical true airspeed, m/s, as a smooth function of height, m.
 
     It is `250 - 175 exp(-height / 4500)`: 75 at sea level, 160 at 3 km and 235 at 11 km.
     """
-    return _standard_airspeed(*as_floats(height))
-
-
-@jax.jit
-def _standard_airspeed(height: Array) -> Array:
     known = jnp.isfinite(height)
     height = jnp.maximum(jnp.where(known, height, 0), -1_000)
     return jnp.where(known, 250 - 175 * jnp.exp(-height / 4_500), jnp.nan)

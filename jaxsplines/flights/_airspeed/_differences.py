@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._track import Speeds, Track, divide, last_where, length, next_where
+from .._gaps import divide, last_where, next_where
+from ._track import Speeds, Track, length
 
 
 @jax.jit
 def two_point_speeds(track: Track) -> Speeds:
     """The mean speed over the interval that ends at each report (2.2, 2.10), or else starts."""
-    own = jnp.arange(track.time.size)
+    own = jnp.arange(track.time.size, dtype=jnp.int32)
     before, after = _neighbours(jnp.diff(track.time) > 0)
     other = _or_own(jnp.where(before >= 0, before, after))
     # For airspeed the far end needs a wind too.
@@ -45,7 +46,7 @@ def centred_speeds(track: Track, *, distinct: bool) -> Speeds:
             for near, beyond in zip((before, after), _neighbours(moved), strict=True)
         )
         # An end of the track has no report on one side, and the far index then means nothing.
-        own = jnp.arange(track.time.size)
+        own = jnp.arange(track.time.size, dtype=jnp.int32)
         far_before = jnp.where(before == own, own, far_before)
         far_after = jnp.where(after == own, own, far_after)
         found = far_before != far_after
@@ -71,7 +72,9 @@ def _neighbours(changes: Array) -> tuple[Array, Array]:
 
 
 def _or_own(index: Array) -> Array:
-    return jnp.where((index >= 0) & (index < index.size), index, jnp.arange(index.size))
+    return jnp.where(
+        (index >= 0) & (index < index.size), index, jnp.arange(index.size, dtype=jnp.int32)
+    )
 
 
 def _same_position(track: Track, other: Array) -> Array:

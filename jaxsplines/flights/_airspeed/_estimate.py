@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import broadcast_argument, require_shape
-from .._status import Status, first_failure
-from ..splines._smoothing import require_order
-from ._airspeed_smoothing import (
+from ..._arrays import Given, broadcast_argument, real_array, require_shape, require_type
+from ..._errors import require_one_of
+from ..._status import Status, first_failure
+from ...splines._smoothing import require_order
+from .._profile import Profile
+from ._differences import centred_speeds, two_point_speeds
+from ._smoothing import (
     smoothed_speeds,
     smoothed_velocities,
     standard_airspeed,
     varying_smoothing_time,
 )
-from ._airspeed_spline import spline_speeds
-from ._differences import centred_speeds, two_point_speeds
-from ._profile import Profile
+from ._spline import spline_speeds
 from ._track import Speeds, Track, make_track
 
 AIRSPEED_LIMITS = (70.0, 300.0)
@@ -71,14 +72,14 @@ class AirspeedEstimate(eqx.Module):
 
 
 def airspeed_estimate(
-    profile: Profile,
+    profile: Profile | Given,
     *,
     method: str = "smoothed-speed",
-    smoothing_time: Float[ArrayLike, "*n"] | None = None,
+    smoothing_time: Float[ArrayLike, "*n"] | Given = None,
     kernel_order: int | None = None,
-    standard_profile: Float[ArrayLike, " n"] | None = None,
-    gate_width: Float[ArrayLike, ""] | None = None,
-    limits: tuple[ArrayLike, ArrayLike] = AIRSPEED_LIMITS,
+    standard_profile: Float[ArrayLike, " n"] | Given = None,
+    gate_width: Float[ArrayLike, ""] | Given = None,
+    limits: tuple[ArrayLike, ArrayLike] | Given = AIRSPEED_LIMITS,
 ) -> AirspeedEstimate:
     """Airspeed and ground speed at each report, by a method of Purser and Zhu (2016).
 
@@ -110,8 +111,8 @@ def airspeed_estimate(
 
     **Returns:** an `AirspeedEstimate`.
     """
-    if method not in _METHODS:
-        raise ValueError(f"`method` must be one of {', '.join(_METHODS)}, not {method!r}")
+    require_type("profile", profile, Profile, "a Profile")
+    require_one_of("method", method, _METHODS)
     given = {
         "smoothing_time": smoothing_time,
         "kernel_order": kernel_order,
@@ -131,13 +132,17 @@ def airspeed_estimate(
     if standard_profile is None and method == "standard-profile":
         standard_profile = standard_airspeed(profile.height)
     about_standard = standard_profile is not None
+
+    def each(name: str, value: Given) -> Array:
+        return broadcast_argument(
+            name, jnp.asarray(real_array(name, value, missing=True), dtype), shape
+        )
+
     options = _Options(
-        broadcast_argument("smoothing_time", jnp.asarray(smoothing_time, dtype), shape),
-        broadcast_argument(
-            "standard_profile", jnp.asarray(standard_profile if about_standard else 0, dtype), shape
-        ),
-        jnp.asarray(0.04 if gate_width is None else gate_width, dtype),
-        jnp.asarray(limits, dtype),
+        each("smoothing_time", smoothing_time),
+        each("standard_profile", standard_profile if about_standard else 0),
+        jnp.asarray(real_array("gate_width", 0.04 if gate_width is None else gate_width), dtype),
+        jnp.asarray(real_array("limits", limits), dtype),
     )
     require_shape("gate_width", options.gate_width, ())
     require_shape("limits", options.limits, (2,))

@@ -14,8 +14,8 @@ from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, make_smooth
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
-from jaxsplines.flights._geodesy import EARTH_RADIUS
-from jaxsplines.reports._fit._coarsening import Track
+from ...flights import EARTH_RADIUS
+from ._coarsening import Samples
 
 METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
@@ -31,7 +31,7 @@ class Motion(NamedTuple):
         return Motion(self.height[::-1], -self.climb[::-1], self.speed[::-1])
 
 
-def read_legs(folder: Path) -> dict[int, list[Track]]:
+def read_legs(folder: Path) -> dict[int, list[Samples]]:
     """Each leg's profiles at their true times."""
     reports = pd.read_csv(folder / "reports.csv")
     table = reports.join(pd.read_csv(folder / "truth.csv").drop(columns="aircraft"))
@@ -40,12 +40,12 @@ def read_legs(folder: Path) -> dict[int, list[Track]]:
     table["ground_speed"] = np.nan
     legs = {}
     for (leg, _), rows in table.sort_values("time").groupby(["leg", "aircraft"]):
-        track = Track(*rows[list(Track._fields)].to_numpy().T)
+        track = Samples(*rows[list(Samples._fields)].to_numpy().T)
         legs.setdefault(leg, []).append(track._replace(time=np.round(track.time - track.time[0])))
     return legs
 
 
-def rebuild(profiles: list[Track]) -> tuple[Motion, np.ndarray]:
+def rebuild(profiles: list[Samples]) -> tuple[Motion, np.ndarray]:
     """One leg at every second from all its profiles, and the seconds at which it is known."""
     merged = _merge(profiles)
     knots, group = np.unique(merged.time - merged.time[0], return_inverse=True)
@@ -158,7 +158,7 @@ def steady_motion(rng: Generator) -> Motion:
     return motion if rng.random() < 0.6 else motion.reversed()
 
 
-def fly(motion: Motion, rng: Generator, *, straight: bool = False) -> Track:
+def fly(motion: Motion, rng: Generator, *, straight: bool = False) -> Samples:
     """The motion flown somewhere on Earth, through random turns and a random wind."""
     height, climb, speed = motion
     count = len(height)
@@ -189,7 +189,7 @@ def fly(motion: Motion, rng: Generator, *, straight: bool = False) -> Track:
     longitude = (rng.uniform(0, 360) + _integrate(eastward) + lag * eastward) % 360 - 180
     measured = wind + gusts + (0 if straight else 0.7 * rng.normal(size=(count, 2)) @ [1, 1j])
     direction = np.degrees(np.angle(-measured)) % 360
-    return Track(
+    return Samples(
         np.arange(count, dtype=float),
         *(height, latitude, longitude, direction, np.abs(measured)),
         *(climb, speed, np.abs(velocity)),
@@ -208,7 +208,7 @@ def _integrate(rate: np.ndarray) -> np.ndarray:
     return np.cumsum(rate) - (rate + rate[0]) / 2
 
 
-def _merge(profiles: list[Track]) -> Track:
+def _merge(profiles: list[Samples]) -> Samples:
     """A leg's profiles on one clock. Each has its own origin, which matching heights reveals."""
     merged, *others = sorted(profiles, key=lambda track: -len(track.time))
     for track in others:
@@ -219,6 +219,6 @@ def _merge(profiles: list[Track]) -> Track:
         nearest = np.abs(moments[..., None] - times).min(axis=-1)
         misfit = np.log1p(((path(moments) - track.height) / (6 + nearest)) ** 2).sum(axis=1)
         track = track._replace(time=track.time + shifts[np.argmin(misfit)])
-        merged = Track(*map(np.concatenate, zip(merged, track, strict=True)))
+        merged = Samples(*map(np.concatenate, zip(merged, track, strict=True)))
         merged = merged.take(np.argsort(merged.time, kind="stable"))
     return merged

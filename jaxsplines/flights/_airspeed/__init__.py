@@ -1,0 +1,1 @@
+"""The airspeed methods of Purser and Zhu (2016)."""
