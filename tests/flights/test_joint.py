@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -269,8 +267,9 @@ def test_float32_batch_of_a_whole_flight_a_short_one_and_unix_times():
     result = jax.vmap(joint_estimate)(batch)
     assert result.status.tolist() == [Status.OK, Status.OK, Status.IMPRECISE_TIMES]
     assert result.airspeed.dtype == np.float32
+    count = len(truth["time"])
     first = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[0, : len(truth["time"])], replace(result, status=None)
+        lambda leaf: np.asarray(leaf)[0, :count] if leaf.ndim > 1 else leaf, result
     )
     assert rms(first, truth, "vertical_speed") < 0.6
     assert rms(first, truth, "airspeed") < 8
@@ -323,7 +322,7 @@ def test_recorded_flights_that_the_fit_never_saw(shared_data):
         names = [name + end for name in SPEEDS[:2] for end in ("", "_sd")]
         found.append(pd.DataFrame({name: getattr(result, name) for name in names}, rows.index))
     found = pd.concat(found).loc[truth.index]
-    for name, floor in (("vertical_speed", 2.15), ("airspeed", 10)):
+    for name, floor in (("vertical_speed", 1.9), ("airspeed", 7.2)):
         error = found[name] - truth[name]
         assert np.sqrt(np.mean(error.to_numpy() ** 2)) < floor
         assert 0.85 < np.mean(error.abs() < 1.645 * found[f"{name}_sd"]) < 0.95
