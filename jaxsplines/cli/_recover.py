@@ -1,20 +1,12 @@
 """`jaxsplines recover`: from files of reports to a table of estimates."""
 
-import sys
-import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from enum import StrEnum
-from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from .._destinations import STREAM, check_figure_path, check_table_path, save_figure
-from .._errors import InputError
-from .._files import same_file
+from .._destinations import STREAM, save_figure
 from ._options import (
     ColumnOption,
     DateOrderOption,
@@ -24,11 +16,7 @@ from ._options import (
     option,
     read_inputs,
 )
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_LOG_SECONDS = 15.0
+from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
 
 
 class Method(StrEnum):
@@ -40,6 +28,8 @@ class Timing(StrEnum):
     auto = "auto"
     minute = "minute"
     second = "second"
+    truncated = "truncated"
+    ncep = "ncep"
 
 
 class Precision(StrEnum):
@@ -80,7 +70,12 @@ def recover(
     ] = Method.joint,
     timing: Annotated[
         Timing | None,
-        option("Estimating", "What times are rounded to. By default, detected for each profile."),
+        option(
+            "Estimating",
+            "How times were rounded: auto (the default) detects it; minute; second; truncated, "
+            "if cut down to the minute; ncep, to round all to the minute as NCEP's code does.",
+            metavar="RULE",
+        ),
     ] = None,
     half_gate: Annotated[
         float | None,
@@ -108,9 +103,8 @@ def recover(
     ] = None,
 ) -> None:
     """Recover the true time, vertical speed and airspeed of aircraft reports."""
-    protected = ["/dev/stdin" if path == STREAM else path for path in inputs]
-    protected += [str(parameters)] if parameters else []
-    _check_destinations(output, [path for path in (plot, plot_airspeed) if path], protected)
+    protected = protected_paths(inputs, parameters)
+    check_destinations(output, protected, figures=[plot, plot_airspeed])
     given = read_inputs(inputs, column, units, date_order, decimal, encoding)
 
     from ._runtime import start_jax
@@ -131,8 +125,7 @@ def recover(
         "precision": precision and precision.value,
         "device": device,
     }
-    with _progress_bar(shown=leader and not quiet) as progress, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the input keeps its own")  # the summary says so
+    with progress_bar(shown=leader and not quiet) as progress, plain_warnings():
         result = reports.recover(
             given,
             method.value,
@@ -141,7 +134,8 @@ def recover(
         )
     if not leader:
         return
-    reports.write_reports(result, output, inputs=protected, as_given=given)
+    with plain_warnings():
+        reports.write_reports(result, output, inputs=protected, as_given=given)
     for path, name in ((plot, "plot_profiles"), (plot_airspeed, "plot_airspeeds")):
         if path:
             from .. import plots
@@ -149,54 +143,6 @@ def recover(
             save_figure(getattr(plots, name)(result, reports=given), path, inputs=protected)
     if not quiet:
         written = [str(path) for path in (output, plot, plot_airspeed) if path]
-        lines = [*given.notes, *_summary(result)]
+        lines = [*given.notes, *summary(result)]
         lines += [f"Wrote {path}" for path in written if path != STREAM]
         typer.echo("\n".join(lines), err=str(output) == STREAM)
-
-
-def _check_destinations(output: Path, figures: list[Path], protected: list[Any]) -> None:
-    check_table_path(output, inputs=protected)
-    for first, second in combinations([output, *figures], 2):
-        if same_file(first, second):
-            raise InputError(f"{second} is named for two outputs")
-    for path in figures:
-        check_figure_path(path, inputs=protected)
-
-
-@contextmanager
-def _progress_bar(*, shown: bool) -> Iterator[Callable[[int, int], None] | None]:
-    """A bar on a terminal. A log gets a line now and then, once the run has proved long."""
-    if not shown:
-        yield None
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("Recovering", total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
-    else:
-        last = time.monotonic()
-
-        def log(done: int, total: int) -> None:
-            nonlocal last
-            if time.monotonic() - last >= _LOG_SECONDS and 0 < done < total:
-                typer.echo(f"Recovering: {done / total:.0%}", err=True)
-                last = time.monotonic()
-
-        yield log
-
-
-def _summary(result: "pd.DataFrame") -> list[str]:
-    settings = result.attrs["recover"]
-    ours = {name: result[used] for name, used in settings["names"].items()}
-    lines = [
-        f"{len(result):,} reports in {ours['profile'].nunique():,} profiles, method "
-        f"{settings['method']}: {ours['vertical_speed'].count():,} with a vertical speed, "
-        f"{ours['airspeed'].count():,} with an airspeed"
-    ]
-    counts = ours["status"].value_counts()
-    lines += [f"{count:>11,}  {status}" for status, count in counts.items()]
-    if renamed := [used for name, used in settings["names"].items() if used != name]:
-        lines.append(f"The input keeps its own column names; results are in {', '.join(renamed)}")
-    return lines
