@@ -80,6 +80,3 @@ def _pairs(flag: str, settings: list[str] | None) -> dict[str, str]:
         if pairs.setdefault(role.lower().replace("-", "_"), value) != value:
             raise InputError(f"{flag} is given twice for {role}")
     return pairs
-
-
-reading_options = ignored_columns = None

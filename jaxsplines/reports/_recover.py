@@ -14,14 +14,13 @@ from ..flights import AIRSPEED_METHODS, JointParameters
 from ._interpret._options import Options
 from ._interpret._table import interpret
 from ._outcomes import Outcome
+from ._plausibility import withdraw_implausible
 from ._result import attach, result_columns
 from ._run._kernels import JointKernel, Runner, SlalomKernel
 from ._run._packing import Estimates
 from ._split._profiles import MAX_GAP, split_profiles
+from ._split._timing import TIMINGS, Timing
 
-MINUTE_HALF_GATE = 30.0
-# Slalom takes heights as exact, so it needs the paper's slack of 3 s to absorb their rounding.
-SECOND_HALF_GATES = {"joint": 0.5, "slalom": 3.0}
 _READING = ("columns", "units", "date_order", "decimal")
 _PRECISIONS = {"float64": np.float64, "float32": np.float32}
 
@@ -54,6 +53,8 @@ def recover(
     - `method`: `"joint"`, or `"slalom"` for NCEP's operational method.
     - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`.
     - `timing`: `"minute"` or `"second"` says how finely times are given; `"auto"` detects it.
+      `"truncated"` detects it too, for a source that cuts times down to the minute rather than
+      rounding them. `"ncep"` rounds every time to the minute, as NCEP's code does.
     - `half_gate`: how far, s, a true time may lie from the stated one, in place of `timing`.
     - `max_gap`: a longer gap, s, starts a new profile.
     - `time_scale`: the slalom spline's T, s.
@@ -73,8 +74,8 @@ def recover(
 
     **Raises:** `InputError` if the table is ambiguous or an option is invalid.
     """
-    require_one_of("method", method, tuple(SECOND_HALF_GATES))
-    require_one_of("timing", timing, ("auto", "minute", "second"))
+    require_one_of("method", method, ("joint", "slalom"))
+    require_one_of("timing", timing, TIMINGS)
     require_one_of("airspeed_method", airspeed_method, AIRSPEED_METHODS)
     require_one_of("precision", precision, tuple(_PRECISIONS))
     _require_positive("time_scale", time_scale)
@@ -84,13 +85,14 @@ def recover(
         raise InputError("parameters belong to the joint method, not to slalom")
     if airspeed_method != AIRSPEED_METHODS[0] and method != "slalom":
         raise InputError(f"the airspeed method {airspeed_method} needs the method slalom")
-    minute, second = _half_gates(method, timing, half_gate)
+    if half_gate is not None:
+        _require_positive("half_gate", half_gate)
+        if timing != "auto":
+            raise InputError("give either timing or half_gate, not both")
     devices = _find_devices(device)
 
     reports = interpret(reports, Options(columns or {}, units or {}, date_order, decimal))
-    profiles = split_profiles(
-        reports.canonical, minute_half_gate=minute, second_half_gate=second, max_gap=max_gap
-    )
+    profiles = split_profiles(reports, Timing.choose(method, timing, half_gate), max_gap)
     done, total = 0, len(profiles.reports.row)
 
     def advance(count: int) -> None:
@@ -113,6 +115,7 @@ def recover(
             outcome[failed] = quiet.run(slalom, profiles.reports.without(~failed), values)
             outcome[failed] |= Outcome.FELL_BACK
     profiles.outcome[profiles.reports.row] |= outcome
+    withdraw_implausible(profiles, values)
     result, names = attach(
         reports.table, result_columns(reports, profiles, values), list(reports.notes)
     )
@@ -131,17 +134,6 @@ def _default_parameters() -> JointParameters:
 def _require_positive(name: str, value: Any) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise InputError(f"{name} must be a positive number of seconds, not {value!r}")
-
-
-def _half_gates(method: str, timing: str, half_gate: float | None) -> tuple[float, float]:
-    """The half-gates for reports that look minute-timed and second-timed."""
-    if half_gate is not None:
-        _require_positive("half_gate", half_gate)
-        if timing != "auto":
-            raise InputError("give either timing or half_gate, not both")
-        return float(half_gate), float(half_gate)
-    minute, second = MINUTE_HALF_GATE, SECOND_HALF_GATES[method]
-    return second if timing == "second" else minute, minute if timing == "minute" else second
 
 
 def _find_devices(kind: str | None) -> tuple[Any, ...]:

@@ -10,24 +10,27 @@ from ._interpret._reports import Reports
 from ._outcomes import NO_AIRSPEED, Outcome, describe, mark
 from ._run._packing import Estimates
 from ._split._profiles import Profiles
+from ._split._sorting import MICROSECONDS
 
 
 def result_columns(reports: Reports, profiles: Profiles, found: Estimates) -> dict[str, Any]:
     """The result's own columns, from the estimates for each row of the table."""
     outcome, number = profiles.outcome, profiles.number
-    half_gate = np.full(len(number), np.nan)
+    stated = reports.canonical["time"].to_numpy("datetime64[us]")
+    half_gate, middle = np.full(len(number), np.nan), stated.view(np.int64).copy()
     half_gate[profiles.reports.row] = profiles.reports.half_gate
+    middle[profiles.reports.row] = profiles.reports.time
     outcome |= mark(np.isnan(found.airspeed) & (outcome & NO_AIRSPEED == 0), Outcome.NO_TRACK)
 
     repeats = np.flatnonzero(profiles.original != np.arange(len(number)))
-    for column in (outcome, number, half_gate, *found):
+    for column in (outcome, number, half_gate, middle, *found):
         column[repeats] = column[profiles.original[repeats]]
     outcome[repeats] |= Outcome.REPEATED
 
-    stated = reports.canonical["time"].to_numpy("datetime64[us]")
-    # Cutting to whole milliseconds, towards the stated time, cannot leave the gate.
+    # Cutting to whole milliseconds, towards the middle of the gate, cannot leave it.
     milliseconds = np.trunc(np.round(found.time_offset * 1000, 4))
-    recovered = stated + milliseconds.astype("timedelta64[ms]")
+    recovered = middle.view("datetime64[us]") + milliseconds.astype("timedelta64[ms]")
+    shift = (middle - stated.view(np.int64)) / MICROSECONDS
     return {
         "profile": pd.arrays.IntegerArray(number, number < 0),
         "recovered_time": reports._form.time_style.restore(recovered),
@@ -39,8 +42,8 @@ def result_columns(reports: Reports, profiles: Profiles, found: Estimates) -> di
         "ground_speed": found.ground_speed,
         "ground_speed_sd": found.ground_speed_sd,
         "uncapped_airspeed": found.uncapped_airspeed,
-        "time_offset": milliseconds / 1000,
-        "half_gate": half_gate,
+        "time_offset": np.round(milliseconds / 1000 + shift, 6),
+        "half_gate": np.round(half_gate + np.abs(shift), 6),
     }
 
 

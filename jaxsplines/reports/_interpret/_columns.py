@@ -20,6 +20,10 @@ CANONICAL = (
     "wind_speed",
 )
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+TIME_ROLES = ("time", "date", *TIME_PARTS, "day_of_year", "zone")
+FLAGS = ("on_ground", "second_missing", "time_interpolated", "time_of_receipt")
+_JUDGED = ("time", "position", "height", "pressure", "wind", "temperature", "roll")
+QUALITIES = tuple(f"{value}_quality" for value in _JUDGED)
 LEVEL_COLUMN = "level_in_message"
 """Numbers the levels of a BUFR profile message, which states the time of its first level only."""
 
@@ -35,7 +39,7 @@ _NAMES = {
         aircraftregistrationnumberorotheridentification tailnumber aircrafttailnumber tail tailno
         tailnum tailid icao24 icaoaddress hexident hex flightid flight flightnumber flightno
         flightnum aircraftflightnumber callsign icao ident identifier stationid
-        stationidentification platformid platform plane id""",
+        stationidentification statid platformid platform plane id""",
     "time": """time datetime timeobs obstime observationtime timeofobservation reporttime
         datadatetime dateandtime utc utctime utcdatetime timestamp utctimestamp obsdatetime
         validtime epoch epochtime unixtime unixtimestamp posixtime timeposition timeofday hhmmss
@@ -59,6 +63,15 @@ _NAMES = {
     "wind_u": "windu uwind eastwardwind windeastward zonalwind ucomponentofwind ucomponent uwnd u",
     "wind_v": """windv vwind northwardwind windnorthward meridionalwind vcomponentofwind
         vcomponent vwnd v""",
+    "baro_height": "baroheight",
+    "gnss_height": "gnssheight",
+    "temperature": """temperature airtemperature staticairtemperature outsideairtemperature airtemp
+        temp oat tmdb tair""",
+    "background_temperature": """backgroundtemperature temperaturebackground modeltemperature
+        firstguesstemperature""",
+    "temperature_departure": "temperaturedeparture",
+    **{role: squash(role) for role in (*FLAGS, *QUALITIES)},
+    "on_ground": "onground isonground ground",
 }
 ROLES = tuple(_NAMES)
 _ALIASES = {
@@ -82,6 +95,10 @@ class Column(NamedTuple):
     def needs_unit(self) -> bool:
         """Altitudes come in feet as often as in metres, and so might a name we do not know."""
         return self.alias in _UNITLESS or not self.alias
+
+    @property
+    def is_geometric(self) -> bool:
+        return self.alias.startswith(("geo", "gps", "gnss", "altgeom"))
 
     @property
     def is_flight_level(self) -> bool:
@@ -122,7 +139,9 @@ def recognise_export(names: Sequence[Hashable]) -> Export | None:
 def parse_name(name: str) -> tuple[str, str | None] | None:
     """The usual name and the unit in a heading such as `Alt (ft)` or `wind_speed_kt`."""
     name = name.strip().lstrip("#").strip()
-    if len(name) > 80 or name in ("T", "TS"):  # temperatures, to a meteorologist
+    if name == "T":  # to a meteorologist, never the time
+        return "temp", None
+    if len(name) > 80 or name == "TS":
         return None
     if found := _BRACKETS.fullmatch(name):
         outer = parse_name(found[1])

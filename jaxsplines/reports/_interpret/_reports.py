@@ -58,6 +58,9 @@ class Reports:
     notes: tuple[str, ...]
     losses: tuple[str, ...]
     _form: Form
+    # The optional columns that the input has, by role, and why any of them could not be read.
+    _details: pd.DataFrame
+    _doubts: Mapping[str, str]
 
     def __len__(self) -> int:
         return len(self.table)

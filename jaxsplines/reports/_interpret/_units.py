@@ -8,10 +8,11 @@ import numpy as np
 
 
 class Unit(NamedTuple):
-    """A unit's usual name, and its size in the canonical unit."""
+    """A unit's usual name, and its size and its zero in the canonical unit."""
 
     name: str
     size: float
+    zero: float = 0.0
 
 
 def _spelt(*units: tuple[str, float, str]) -> dict[str, Unit]:
@@ -62,7 +63,14 @@ DURATIONS = _spelt(
     ("h", 3600.0, "h hr hrs hour hours"),
     ("days", 86400.0, "d day days"),
 )
-UNITS = {
+_WARMING = _spelt(
+    ("K", 1.0, "k degk degreek degreesk kelvin kelvins degreekelvin degreeskelvin"),
+    ("C", 1.0, "c degc degreec degreesc celsius degreecelsius degreescelsius"),
+    ("F", 5 / 9, "f degf degreef degreesf fahrenheit degreesfahrenheit"),
+)
+_ZEROS = {"K": 0.0, "C": 273.15, "F": 459.67 * 5 / 9}
+_TEMPERATURE = {word: unit._replace(zero=_ZEROS[unit.name]) for word, unit in _WARMING.items()}
+FLIGHT_UNITS = {
     "height": _LENGTH,
     "pressure": _PRESSURE,
     "latitude": _NORTH,
@@ -71,6 +79,13 @@ UNITS = {
     "wind_speed": _SPEED,
     "wind_u": _SPEED,
     "wind_v": _SPEED,
+}
+UNITS = FLIGHT_UNITS | {
+    "baro_height": _LENGTH,
+    "gnss_height": _LENGTH,
+    "temperature": _TEMPERATURE,
+    "background_temperature": _TEMPERATURE,
+    "temperature_departure": _WARMING,
 }
 CANONICAL_UNITS = {
     "height": "m",
@@ -81,6 +96,9 @@ CANONICAL_UNITS = {
     "wind_speed": "m s-1",
 }
 """As the CF conventions spell them."""
+DETAIL_UNITS = dict.fromkeys(("baro_height", "gnss_height"), "m")
+DETAIL_UNITS |= dict.fromkeys(("wind_u", "wind_v", "reported_vertical_speed"), "m s-1")
+DETAIL_UNITS |= {role: "K" for role in UNITS if "temperature" in role}
 
 _QUALIFIER = re.compile(
     r"(?:(?:pressure|geometric)altitude|abovesealevel|a?msl|asl|std|baro|isa)+$"
@@ -111,9 +129,9 @@ def unit_names(role: str) -> str:
     return ", ".join(dict.fromkeys(unit.name for unit in UNITS[role].values()))
 
 
-def convert(values: np.ndarray, size: float | np.ndarray) -> np.ndarray:
+def convert(values: np.ndarray, size: float | np.ndarray, zero: float = 0.0) -> np.ndarray:
     """Values in the canonical unit, without the noise that multiplying adds in the last digits."""
-    if np.all(size == 1.0):
+    if np.all(size == 1.0) and not zero:
         return values
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.where(np.isin(values, _MARKERS), np.nan, np.round(values * size, 9))
+        return np.where(np.isin(values, _MARKERS), np.nan, np.round(values * size + zero, 9))

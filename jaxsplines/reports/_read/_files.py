@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from .._interpret._columns import CANONICAL
+from .._interpret._columns import CANONICAL, role_of
 from .._interpret._numbers import distinct_texts, is_numeric
 from .._interpret._options import Options
 from .._interpret._reports import Form, Reports
 from .._interpret._source import Source, counted
 from .._interpret._table import Interpretation, interpret, interpret_source, without_level_times
 from .._interpret._times._reader import TimeStyle
-from .._interpret._units import CANONICAL_UNITS
+from .._interpret._units import CANONICAL_UNITS, DETAIL_UNITS
 from ._formats import Input, read_sources
 from ._header import free_name, unique_names
 
@@ -122,7 +122,7 @@ def _read_files(paths: Input | Iterable[Input], options: Options, encoding: str 
     form = replace(
         joined._form, time_style=TimeStyle(zone=UTC), options=Options(dict.fromkeys(ignored))
     )
-    return Reports(joined.table, joined.canonical, tuple(notes), tuple(losses), form)
+    return replace(joined, notes=tuple(notes), losses=tuple(losses), _form=form)
 
 
 def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
@@ -131,10 +131,12 @@ def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
         return replace(options, overrule=alone)
     if options.units:
         source.notes.append("in the format's own units")
+    ids = [name for name in source.table if role_of(str(name)) == "aircraft"]
+    has_ids = source.table[ids].notna().to_numpy().any()
     columns = {
         role: name
         for role, name in options.columns.items()
-        if (role != "aircraft" if name is None else alone or name in source.table)
+        if (role != "aircraft" or not has_ids if name is None else alone or name in source.table)
     }
     return Options(columns)
 
@@ -142,31 +144,37 @@ def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
 def _assemble(source: Source, understood: Interpretation) -> Reports:
     """The input's columns in their places, then the canonical ones that it lacks."""
     table = unique_names(source.table)
-    canonical = dict(understood.canonical.items())
-    canonical["time"] = canonical["time"].dt.tz_localize(UTC)
-    wanted = [name for name in CANONICAL if name in (*understood.supplied, *CANONICAL[:3])]
+    wanted = dict.fromkeys(CANONICAL[:3]) | dict(understood.stored)
+    stored = {name: pd.Series(understood.canonical.get(name, v)) for name, v in wanted.items()}
+    stored["time"] = stored["time"].dt.tz_localize(UTC)
+    if "aircraft" in understood.verbatim:  # placeholders stay as typed, and are known again
+        codes, typed = distinct_texts(table.loc[:, "aircraft"])
+        texts = pd.Series([*(text or None for text in typed), ""]).array
+        stored["aircraft"] = pd.Series(texts.take(codes, allow_fill=True))
     reports, given, renamed = {}, {}, {}
     for place, (name, cells) in enumerate(table.items()):
         kept = name
-        if name in understood.verbatim and _loses_nothing(cells):
-            reports[name] = canonical[name]
+        same = name in understood.verbatim and _loses_nothing(cells)
+        if same and name in CANONICAL:
+            reports[name] = stored[name]
         else:
-            if name in CANONICAL:
+            if not same and (name in CANONICAL or name in stored):
                 kept = renamed[name] = free_name(f"{name}_as_given", list(table.columns))
             reports[kept] = _numbers_if_exact(cells) if source.kind == "typed" else cells
         if is_numeric(cells) and source.spelt is not None:
             cells = source.spelt.iloc[:, place]
         if is_numeric(reports[kept]) and reports[kept].dtype != cells.dtype:
             given[name] = cells
-    reports |= {name: canonical[name] for name in wanted if name not in reports}
+    reports |= {name: cells for name, cells in stored.items() if name not in reports}
     frame = pd.DataFrame(reports)
     units = {renamed.get(name, name): unit for name, unit in source.units.items() if unit}
-    units |= CANONICAL_UNITS
+    units |= CANONICAL_UNITS | {name: unit for name, unit in DETAIL_UNITS.items() if name in stored}
     frame.attrs["units"] = {
         name: units[name] for name in reports if name in units and name != "time"
     }
     form = Form(given_time_style=understood.time_style, given=given, renamed=renamed)
-    return Reports(frame, without_level_times(understood.canonical, frame), (), (), form)
+    canonical = without_level_times(understood.canonical, frame)
+    return Reports(frame, canonical, (), (), form, understood.details, understood.doubts)
 
 
 def _loses_nothing(cells: pd.Series) -> bool:
@@ -198,6 +206,9 @@ def _join(parts: list[Reports]) -> Reports:
         return first
     table = pd.concat([part.table for part in parts], ignore_index=True)
     canonical = pd.concat([part.canonical for part in parts], ignore_index=True)
+    details = pd.concat([part._details for part in parts], ignore_index=True)
+    doubts = {role: doubt for part in parts for role, doubt in part._doubts.items()}
+    joined = Reports(table, canonical, (), (), Form(), details, doubts)
     stated = [part.table.attrs["units"] for part in parts]
     units = {name: unit for own in stated for name, unit in own.items()}
     agreed = {
@@ -206,10 +217,10 @@ def _join(parts: list[Reports]) -> Reports:
     table.attrs = {"units": agreed}
     layouts = [(list(p.table), p.table.attrs, replace(p._form, given={})) for p in parts]
     if any(layout != layouts[0] for layout in layouts):
-        return Reports(table, canonical, (), (), Form())
+        return joined
     given = {}
     for name in dict.fromkeys(name for part in parts for name in part._form.given):
         kept = first._form.renamed.get(name, name)
         cells: list[Any] = [part._form.given.get(name, part.table[kept]) for part in parts]
         given[name] = pd.concat(cells, ignore_index=True)
-    return Reports(table, canonical, (), (), replace(first._form, given=given))
+    return replace(joined, _form=replace(first._form, given=given))

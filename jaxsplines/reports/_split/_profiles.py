@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..._limits import is_valid_height, is_valid_position, is_valid_wind
-from ...flights import pressure_altitude
-from .._outcomes import MAX_PROFILE_REPORTS, Outcome, mark
+from .._interpret._reports import Reports
+from .._outcomes import MAX_PROFILE_REPORTS, NO_POSITION, NO_WIND, Outcome, mark
+from ._aircraft import separate_aircraft
+from ._feeds import merge_feeds
+from ._rows import check_rows
 from ._screening import (
     conflicting_heights,
     end_spikes,
@@ -16,7 +17,7 @@ from ._screening import (
     stray_positions,
 )
 from ._sorting import Groups, SortedReports, changes, sort_reports
-from ._timing import is_minute_timed
+from ._timing import TimeFlags, Timing
 
 MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
@@ -27,7 +28,8 @@ _CIRCUIT_HEIGHT = 300.0  # m
 class Profiles(NamedTuple):
     """A table's reports, split into profiles.
 
-    `reports` holds those to fit, and its `run` is the profile. By table row: `outcome` so far,
+    `reports` holds those to fit; its `run` is the profile, and its `time` the middle of each gate.
+    By table row: `outcome` so far,
     `number` of the profile or -1, and the `original` row, which differs only for a repeat.
     """
 
@@ -37,32 +39,52 @@ class Profiles(NamedTuple):
     original: np.ndarray
 
 
-def split_profiles(
-    table: pd.DataFrame, *, minute_half_gate: float, second_half_gate: float, max_gap: float
-) -> Profiles:
-    """Order, screen and split the reports of a table with all eight canonical columns."""
-    reports, outcome = _check_rows(table)
-    unusable = Outcome.NO_ID | Outcome.NO_TIME | Outcome.NO_HEIGHT | Outcome.IMPOSSIBLE_HEIGHT
-    reports, is_copy = sort_reports(reports.without(outcome & int(unusable) > 0))
-    original = np.arange(len(table))
-    if is_copy.any():
-        copies = Groups(~is_copy)
-        original[reports.row] = copies.spread(reports.row[copies.first])
-        reports = reports.without(is_copy)
+def split_profiles(given: Reports, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
+    """Order, screen and split the reports of a table."""
+    reports, outcome = check_rows(given)
+    original, flags = np.arange(len(given)), TimeFlags.of(given)
+
+    def in_order(reports: SortedReports) -> SortedReports:
+        """Sorted, with one of each set of copies standing for the rest."""
+        reports, is_copy = sort_reports(reports)
+        if is_copy.any():
+            copies, stand_in = Groups(~is_copy), np.arange(len(given))
+            stand_in[reports.row] = copies.spread(reports.row[copies.first])
+            original[:] = stand_in[original]
+            np.bitwise_or.at(
+                outcome,
+                stand_in[reports.row[is_copy]],
+                outcome[reports.row[is_copy]] & int(Outcome.SUSPECT),
+            )
+        return reports.without(is_copy)
+
+    def moved(reports: SortedReports, changed: SortedReports) -> SortedReports:
+        same = changed.height is reports.height and np.array_equal(changed.time, reports.time)
+        return changed if same else in_order(changed)
 
     def with_gates(reports: SortedReports) -> SortedReports:
-        gates = np.where(is_minute_timed(reports), minute_half_gate, second_half_gate)
-        return reports._replace(half_gate=gates)
+        reports = moved(reports, reports._replace(time=timing.stated_times(reports)))
+        return reports._replace(half_gate=timing.half_gates(reports, flags))
 
-    reports = with_gates(reports.cut(reports.intervals() > max_gap))
-    for find, reason in (
-        (height_spikes, Outcome.SPIKE),
-        (end_spikes, Outcome.SPIKE),
-        (conflicting_heights, Outcome.CONFLICT),
-    ):
-        found = find(reports)
+    def leave_out(reports: SortedReports, found: np.ndarray, reason: Outcome) -> SortedReports:
         outcome[reports.row[found]] |= reason
-        reports = reports.without(found)
+        return reports.without(found)
+
+    def cut_at_gaps(reports: SortedReports) -> SortedReports:
+        return reports.cut(reports.intervals() > max_gap)
+
+    reports, tangled = separate_aircraft(cut_at_gaps(in_order(reports)))
+    reports = cut_at_gaps(leave_out(reports, tangled, Outcome.SHARED_ID))
+    if (merged := merge_feeds(reports)) is not reports:
+        reports = in_order(merged)
+        placed = ~np.isnan(reports.latitude)
+        outcome[reports.row[placed]] &= ~int(NO_POSITION)
+        outcome[reports.row[~np.isnan(reports.wind_speed)]] &= ~int(NO_WIND)
+
+    reports = with_gates(reports)
+    reports = leave_out(reports, height_spikes(reports), Outcome.SPIKE)
+    reports = leave_out(reports, end_spikes(reports), Outcome.SPIKE)
+    reports = leave_out(reports, conflicting_heights(reports), Outcome.CONFLICT)
     stray = stray_positions(reports)
     outcome[reports.row[stray]] |= Outcome.IMPOSSIBLE_POSITION
     reports.latitude[stray] = reports.longitude[stray] = np.nan
@@ -72,58 +94,16 @@ def split_profiles(
     reports = reports.cut(cuts)
     if (cuts & np.isfinite(interval)).any():
         reports = with_gates(reports)
-    number = np.full(len(table), -1)
+    number = np.full(len(given), -1)
     number[reports.row] = reports.run
 
     runs = Groups(changes(reports.run))
-    refusal = mark(reports.time[runs.first] == reports.time[runs.last], Outcome.NO_NEIGHBOUR)
-    refusal = runs.spread(refusal | mark(runs.size > MAX_PROFILE_REPORTS, Outcome.TOO_LONG))
-    refused = refusal > 0
-    outcome[reports.row[refused]] |= refusal[refused]
-    return Profiles(reports.without(refused), outcome, number, original)
-
-
-def _check_rows(table: pd.DataFrame) -> tuple[SortedReports, np.ndarray]:
-    """Every row as a report, with NaN for an impossible position or wind, and what each lacks."""
-    aircraft = pd.factorize(table["aircraft"], sort=True)[0].astype(np.int64)
-    time = table["time"].to_numpy("datetime64[us]")
-    height, pressure, latitude, longitude, direction, speed = (
-        table[name].to_numpy(float)
-        for name in ("height", "pressure", "latitude", "longitude", "wind_direction", "wind_speed")
-    )
-    no_height = np.isnan(height) & np.isnan(pressure)
-    if (from_pressure := np.isnan(height) & ~no_height).any():
-        height = height.copy()
-        height[from_pressure] = pressure_altitude(pressure[from_pressure])
-    has_height = is_valid_height(height)
-
-    no_position = np.isnan(latitude) | np.isnan(longitude)
-    has_position = is_valid_position(latitude, longitude)
-    direction = np.where(speed == 0, 0, direction)
-    no_wind = np.isnan(direction) | np.isnan(speed)
-    has_wind = is_valid_wind(direction, speed)
-    outcome = (
-        mark(aircraft < 0, Outcome.NO_ID)
-        | mark(np.isnat(time), Outcome.NO_TIME)
-        | mark(no_height, Outcome.NO_HEIGHT)
-        | mark(~has_height & ~no_height, Outcome.IMPOSSIBLE_HEIGHT)
-        | mark(no_position, Outcome.NO_POSITION)
-        | mark(~has_position & ~no_position, Outcome.IMPOSSIBLE_POSITION)
-        | mark(has_position & no_wind, Outcome.NO_WIND)
-        | mark(has_position & ~has_wind & ~no_wind, Outcome.IMPOSSIBLE_WIND)
-    )
-    reports = SortedReports(
-        np.arange(len(table)),
-        aircraft,
-        time.view(np.int64),
-        height,
-        np.where(has_position, latitude, np.nan),
-        np.where(has_position, longitude, np.nan),
-        np.where(has_wind, direction, np.nan),
-        np.where(has_wind, speed, np.nan),
-        np.zeros(len(table)),
-    )
-    return reports, outcome
+    alone = runs.spread(reports.time[runs.first] == reports.time[runs.last])
+    too_long = runs.spread(runs.size > MAX_PROFILE_REPORTS)
+    outcome[reports.row] |= mark(alone, Outcome.NO_NEIGHBOUR) | mark(too_long, Outcome.TOO_LONG)
+    reports = reports.without(alone | too_long)
+    reports = moved(reports, timing.centred(reports, flags))
+    return Profiles(reports, outcome, number, original)
 
 
 def _take_offs(reports: SortedReports, interval: np.ndarray) -> np.ndarray:

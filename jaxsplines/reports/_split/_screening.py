@@ -12,13 +12,17 @@ from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 _HEIGHT_ALLOWANCE = 300.0
 _OUT_AND_BACK_RATE = 20.0
 _END_RATE = 30.0
-_POSITION_ALLOWANCE = 20_000.0
+POSITION_ALLOWANCE = 20_000.0
 _OTHER_AIRCRAFT_DISTANCE = 100_000.0
 _LONGEST_SPIKE = 3
 _SPIKE_PASSES = 8
+_ZIGZAG_ALLOWANCE = 100.0
+_ZIGZAG_RATE = 1.0
+_ZIGZAG_GAP = 150.0  # s
+LONG_ZIGZAG = 4
 
 
-class _Gates(NamedTuple):
+class Gates(NamedTuple):
     """The reports that share a run and a time, with that time in seconds."""
 
     members: Groups
@@ -35,10 +39,10 @@ class _Gates(NamedTuple):
         return other, np.where(exists, np.abs(self.time[other] - self.time[gate]), np.inf)
 
 
-def _gates(reports: SortedReports) -> _Gates:
+def find_gates(reports: SortedReports) -> Gates:
     members = Groups(changes(reports.run, reports.time))
     first, time = members.first, reports.time[members.first]
-    return _Gates(
+    return Gates(
         members,
         reports.run[first],
         (time - time[:1]) / MICROSECONDS,
@@ -46,6 +50,34 @@ def _gates(reports: SortedReports) -> _Gates:
         reports.height[first],
         reports.height[members.last],
     )
+
+
+def zigzags(reports: SortedReports) -> np.ndarray:
+    """For each report, the length of the series of reversals in height that it is part of.
+
+    An aircraft makes one or two, as in a go-around. Two aircraft under one id make many.
+    """
+    gates = find_gates(reports)
+    seconds = np.where(gates.run[1:] == gates.run[:-1], np.diff(gates.time), np.inf)
+    least = _ZIGZAG_ALLOWANCE + _ZIGZAG_RATE * seconds
+    reversals = np.zeros(len(gates.run), int)
+    # Heights of one time that span those of the next must go back and forth.
+    overlap = np.minimum(gates.high[1:], gates.high[:-1]) - np.maximum(
+        gates.low[1:], gates.low[:-1]
+    )
+    reversals[1:] += overlap > least
+    reversals[:-1] += overlap > least
+    up, down = np.diff(gates.high), np.diff(gates.low)
+    peak = (up[:-1] > least[:-1]) & (up[1:] < -least[1:])
+    trough = (down[:-1] < -least[:-1]) & (down[1:] > least[1:])
+    reversals[1:-1] += (peak | trough) & (reversals[1:-1] == 0)
+    if len(at := np.flatnonzero(reversals)):
+        follows = (np.diff(at, prepend=0) == 1) | (
+            np.diff(gates.time[at], prepend=0) <= _ZIGZAG_GAP
+        )
+        series = Groups(changes(gates.run[at]) | ~follows)
+        reversals[at] = series.spread(series.reduce(np.add, reversals[at]))
+    return gates.members.spread(reversals)
 
 
 def height_spikes(reports: SortedReports) -> np.ndarray:
@@ -65,7 +97,7 @@ def height_spikes(reports: SortedReports) -> np.ndarray:
 
 def _spike_sizes(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
     """The reports that look like spikes, and how far each is from the median around it."""
-    gates = _gates(reports)
+    gates = find_gates(reports)
     # A spike needs a steep step nearby, and most flights have none.
     step = np.maximum(np.abs(np.diff(gates.high)), np.abs(np.diff(gates.low)))
     steep = step > _HEIGHT_ALLOWANCE / _LONGEST_SPIKE + _OUT_AND_BACK_RATE * np.diff(gates.time)
@@ -90,7 +122,7 @@ def _spike_sizes(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
 def end_spikes(reports: SortedReports) -> np.ndarray:
     """First and last heights that are out of all proportion to the climb or descent beside them."""
     spikes = np.zeros(len(reports.row), bool)
-    gates = _gates(reports)
+    gates = find_gates(reports)
     runs = Groups(changes(gates.run))
     for ends, direction in ((runs.first, 1), (runs.last, -1)):
         ends = ends[runs.size > 2]
@@ -109,7 +141,7 @@ def end_spikes(reports: SortedReports) -> np.ndarray:
 
 def conflicting_heights(reports: SortedReports) -> np.ndarray:
     """Reports of one time whose heights are further apart than any climb through their gate."""
-    gates = _gates(reports)
+    gates = find_gates(reports)
     reach = _HEIGHT_ALLOWANCE + FASTEST_CLIMB * 2 * gates.half_gate
     return gates.members.spread(gates.high - gates.low > reach)
 
@@ -119,7 +151,7 @@ def _time_allowed(reports: SortedReports, start: np.ndarray, end: np.ndarray) ->
     return stated + reports.half_gate[start] + reports.half_gate[end]
 
 
-def _overshoot(reports: SortedReports, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def overshoot(reports: SortedReports, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """How much further apart two positions are, m, than an aircraft could fly."""
     first, second = np.radians(reports.latitude[start]), np.radians(reports.latitude[end])
     eastward = np.radians(reports.longitude[end] - reports.longitude[start])
@@ -129,7 +161,7 @@ def _overshoot(reports: SortedReports, start: np.ndarray, end: np.ndarray) -> np
     return distance - FASTEST_FLIGHT * _time_allowed(reports, start, end)
 
 
-def _position_jumps(reports: SortedReports, allowance: float) -> tuple[np.ndarray, np.ndarray]:
+def position_jumps(reports: SortedReports, allowance: float) -> tuple[np.ndarray, np.ndarray]:
     """The reports with a position, and whether each is out of reach of the one before."""
     placed = np.flatnonzero(np.isfinite(reports.latitude))
     degrees = np.abs(np.diff(reports.latitude[placed])) + np.abs(np.diff(reports.longitude[placed]))
@@ -137,21 +169,21 @@ def _position_jumps(reports: SortedReports, allowance: float) -> tuple[np.ndarra
     doubtful = (np.radians(degrees) * EARTH_RADIUS > reach) & ~changes(reports.run[placed])[1:]
     later = np.flatnonzero(doubtful) + 1
     jumps = np.zeros(len(placed), bool)
-    jumps[later] = _overshoot(reports, placed[later - 1], placed[later]) > allowance
+    jumps[later] = overshoot(reports, placed[later - 1], placed[later]) > allowance
     return placed, jumps
 
 
 def stray_positions(reports: SortedReports) -> np.ndarray:
     """Positions, one or two in a row, out of reach of neighbours that agree with each other."""
     stray = np.zeros(len(reports.row), bool)
-    placed, jumps = _position_jumps(reports, _POSITION_ALLOWANCE)
+    placed, jumps = position_jumps(reports, POSITION_ALLOWANCE)
     if not jumps.any():
         return stray
     starts = changes(reports.run[placed])
     pieces = Groups(starts | jumps)
     opens, closes = starts[pieces.first], np.roll(starts, -1)[pieces.last]
     before, after = placed[pieces.first - 1], placed[(pieces.last + 1) % len(placed)]
-    bridged = ~opens & ~closes & (_overshoot(reports, before, after) <= _POSITION_ALLOWANCE)
+    bridged = ~opens & ~closes & (overshoot(reports, before, after) <= POSITION_ALLOWANCE)
     outnumbered = (opens != closes) & (
         np.where(opens, np.roll(pieces.size, -1), np.roll(pieces.size, 1)) > pieces.size
     )
@@ -162,7 +194,7 @@ def stray_positions(reports: SortedReports) -> np.ndarray:
 def lasting_jumps(reports: SortedReports) -> np.ndarray:
     """Reports out of reach of the one before, as when two aircraft share an id."""
     found = np.zeros(len(reports.row), bool)
-    placed, jumps = _position_jumps(reports, _OTHER_AIRCRAFT_DISTANCE)
+    placed, jumps = position_jumps(reports, _OTHER_AIRCRAFT_DISTANCE)
     found[placed] = jumps
     rise = np.abs(np.diff(reports.height))
     later = np.flatnonzero(rise > _HEIGHT_ALLOWANCE) + 1

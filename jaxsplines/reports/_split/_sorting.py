@@ -29,8 +29,11 @@ class SortedReports(NamedTuple):
         """The reports other than those marked."""
         if not dropped.any():
             return self
-        kept = np.flatnonzero(~dropped)
-        return SortedReports(*(column[kept] for column in self))
+        return self.take(np.flatnonzero(~dropped))
+
+    def take(self, places: np.ndarray) -> "SortedReports":
+        """The reports at these places."""
+        return SortedReports(*(column.take(places) for column in self))
 
     def cut(self, before: np.ndarray) -> "SortedReports":
         """The same reports, with a new run also starting at each marked one."""
@@ -95,4 +98,4 @@ def sort_reports(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
     order[tied] = order[tied][among_tied]
     is_copy = np.zeros(len(order), bool)
     is_copy[tied] = ~changes(key[tied], *(column[among_tied] for column in values))
-    return SortedReports(*(column.take(order) for column in reports)), is_copy
+    return reports.take(order), is_copy

@@ -8,6 +8,7 @@ from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._outcomes import describe
 from jaxsplines.reports._run._packing import SLALOM_SIZES, count_gate_edges, plan_chunks
 from jaxsplines.reports._split._profiles import split_profiles
+from jaxsplines.reports._split._timing import Timing
 
 MINUTES = 60.0 * np.arange(12)
 CLIMB = 500 + 10 * MINUTES
@@ -15,8 +16,8 @@ CLIMB = 500 + 10 * MINUTES
 
 def split(time, height, **columns):
     columns = {"aircraft": "A", "time": np.asarray(time, float), "height": height, **columns}
-    table = interpret_reports(pd.DataFrame(columns), units={"height": "m", "time": "s"}).canonical
-    return split_profiles(table, minute_half_gate=30, second_half_gate=3, max_gap=1800)
+    given = interpret_reports(pd.DataFrame(columns), units={"height": "m", "time": "s"})
+    return split_profiles(given, Timing.choose("slalom"))
 
 
 def rows_with(words, profiles):
@@ -68,7 +69,7 @@ def test_a_spike_is_found_among_the_reports_of_one_minute():
         50 * MINUTES[:6],
         50 * MINUTES[:2],
         6000 - 15 * np.abs(MINUTES - 300),
-        np.array([0, 900, 0, 900, 0, 900.0]),
+        np.array([1800, 900, 0, 900, 1800, 900.0]),
         np.array([1000, 1000, 1000, 4000, 7000, 7000, 7000.0]),
     ],
 )

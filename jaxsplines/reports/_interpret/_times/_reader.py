@@ -35,6 +35,7 @@ from ._stamps import Stamps, day_of_year, parse_stamps, to_utc
 _NUMBER = re.compile(r"\s*[+-]?(\d+[.,]?\d*([eE][+-]?\d+)?|\d{1,3}([., '\xa0\u202f]\d{3})+)\s*")
 _ORDERS = {"ddmmyy": "dmy", "mmddyy": "mdy", "yymmdd": "ymd", "yyyymmdd": "ymd"}
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?[eE]\+?\d+")
+_NO_SECOND = re.compile(r"[^:]*\d:\d\d(?![:\d])")
 _DAY = 86400.0
 
 
@@ -63,12 +64,18 @@ def order_in_pattern(text: str) -> str | None:
 
 
 class Times(NamedTuple):
-    """Naive UTC times, their style, the roles of the columns used, and how they were read."""
+    """Naive UTC times, their style, the roles of the columns used, and how they were read.
+
+    `lacks_second` marks times given without a second among others that have one.
+    `may_lack_hours` says that numbers were taken as hhmm, though they could be hhmmss.
+    """
 
     values: np.ndarray
     style: TimeStyle
     roles: tuple[str, ...]
     description: str = ""
+    lacks_second: np.ndarray | None = None
+    may_lack_hours: bool = False
 
 
 class TimeReader:
@@ -91,6 +98,8 @@ class TimeReader:
         self.unknown_hint = next((hint for hint in hints if not find_zone(hint)), None)
         self.date_order = date_order or next(filter(None, map(order_in_pattern, hints)), None)
         self.remarks: list[str] = []
+        self.lacks_second: np.ndarray | None = None
+        self.may_lack_hours = False
 
     def read(self) -> Times | None:
         """The times, or `None` if the columns do not amount to any."""
@@ -99,7 +108,8 @@ class TimeReader:
             times = self._whole("time")
         elif has >= {"hour", "minute"}:
             parts = tuple(part for part in ("hour", "minute", "second") if part in has)
-            second = np.nan_to_num(self.numbers("second")) if "second" in has else np.zeros(())
+            second = self.numbers("second") if "second" in has else np.zeros(())
+            self.lacks_second, second = np.isnan(second), np.nan_to_num(second)
             clock = clock_seconds(self.numbers("hour"), self.numbers("minute"), second)
             times = self._on_dates(clock, np.full(len(clock), np.nan), parts)
         elif "date" in has:
@@ -109,7 +119,11 @@ class TimeReader:
             times = self._from_numbers("second", [])
         else:
             return None
-        return times._replace(description=", ".join(self.remarks))
+        return times._replace(
+            description=", ".join(self.remarks),
+            lacks_second=self.lacks_second,
+            may_lack_hours=self.may_lack_hours,
+        )
 
     def _whole(self, role: str) -> Times:
         column = self.columns[role]
@@ -130,6 +144,11 @@ class TimeReader:
             return self._from_numbers(role, texts)
         stamps = self._stamps(texts, role)
         dated, timed = ~np.isnat(stamps.date), np.isfinite(stamps.clock)
+        on_minute = stamps.clock % 60 == 0
+        if (timed & ~on_minute).any():
+            short = np.zeros(len(texts), bool)
+            short[on_minute] = [bool(_NO_SECOND.match(texts[i])) for i in np.flatnonzero(on_minute)]
+            self.lacks_second = short[codes]
         if (timed & ~dated).sum() > (timed & dated).sum():
             clock = np.where(dated, np.nan, stamps.clock)
             return self._on_dates(clock[codes], stamps.offset[codes], (role,))
@@ -180,6 +199,8 @@ class TimeReader:
                 f"the unit {self.unknown_hint!r} of column {name!r} is unknown; give s, min, h or "
                 f"days with {option_hint('units', 'time', 'UNIT')}"
             )
+        # Beyond this many seconds, float32 is coarser than 4 s.
+        _require_digits(self.columns[role], values * form.seconds / 4, [])
         self.remarks.append(form.description)
         if form.origin != EPOCH and self.zone is not None:
             return Times(self._localised(times), TimeStyle(zone=self.zone), (role,))
@@ -197,6 +218,7 @@ class TimeReader:
                 self.remarks.append("fractions of a day")
                 return np.round(values * _DAY, 2)
             word = "hhmmss" if known.max() > 2400 else "hhmm"
+            self.may_lack_hours = word == "hhmm"
             if (
                 (known % 1).any()
                 or known.max() < 60
@@ -290,7 +312,7 @@ class TimeReader:
 
 
 def _require_digits(column: pd.Series, values: np.ndarray, texts: list[str]) -> None:
-    """Unix times in float32, or as a spreadsheet shows them, no longer tell reports apart."""
+    """Large counts in float32, or as a spreadsheet shows them, no longer tell reports apart."""
     single = str(column.dtype).lower().startswith("float32")
     rounded = bool(texts) and all(map(_ROUNDED.fullmatch, texts[:-1]))
     if (single or rounded) and (np.abs(values) > 2**24).any():

@@ -54,6 +54,7 @@ _RESPELL = [
     (re.compile(r"^([\d]{1,2}:[\d:.]+(?: ?[ap]m)?),? (\S+[-/.]\S+)$"), r"\2 \1"),
     (re.compile(r"^(\d{4}-\d\d-\d\d[t_ ]\d\d)-(\d\d)-(\d\d)"), r"\1:\2:\3"),
     (re.compile(r"\[.*\]$"), ""),
+    (re.compile(r"z(\.\d+)$"), r"\1z"),
 ]
 
 

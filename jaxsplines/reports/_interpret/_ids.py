@@ -1,0 +1,104 @@
+"""Which aircraft made each report, judged by what the id columns hold as well as by their names."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._cells import Cells
+from ._numbers import distinct_texts, is_missing
+
+_PLACEHOLDER = re.compile(
+    r"[\W_]*(?:missing|unknown|unkn?|masked|no[ _-]?(?:id|reg|tail|flight|call ?sign))?[\W_]*"
+    r"|xx+9{3,}|xx+0{3,}|x{4,}|z{4,}|0{4,}|-?9{4,}(?:\.0*)?|-999|-?214748364\d",
+    re.IGNORECASE,
+)
+
+
+class _Ids(NamedTuple):
+    """A column as each row's place among its distinct `texts`, or -1 for no aircraft."""
+
+    name: str
+    codes: np.ndarray
+    texts: np.ndarray
+    as_typed: bool
+
+
+def read_ids(table: Cells, time: np.ndarray) -> Any:
+    """Each row's id, from the best column and, where that has none, from the next."""
+    if not table.has("aircraft"):
+        table.notes.append("all rows taken as one aircraft")
+        return pd.Series(["unnamed"]).repeat(len(table.table)).array
+    columns = [table.column("aircraft"), *table.spare.get("aircraft", [])]
+    best, *others = (_clean(table, table.at(column)) for column in columns)
+    used = [best.name]
+    for other in others:
+        if _pools(best, other, time):
+            table.notes.append(f"{best.name!r} gives one id to several aircraft at once")
+            best, used = other._replace(as_typed=False), [other.name]
+        elif ((best.codes < 0) & (other.codes >= 0)).any() and not _is_dummy(other, best):
+            used = [*used, other.name] if (best.codes >= 0).any() else [other.name]
+            best = _filled(best, other)
+    table.describe("aircraft", used, "the first that a row has" if len(used) > 1 else "")
+    if best.as_typed and used == ["aircraft"]:
+        table.verbatim.add("aircraft")
+    return pd.Series([*best.texts, ""]).array.take(best.codes, allow_fill=True)
+
+
+def _clean(table: Cells, cells: pd.Series) -> _Ids:
+    codes, typed = distinct_texts(cells)
+    ids = [re.sub(r"^(['\"])(.*)\1$", r"\2", text.strip()).strip(" \0") for text in typed]
+    known = set(ids)
+    gaps = {
+        text for text in known if _PLACEHOLDER.fullmatch(text) and not _is_numbered(text, known)
+    }
+    gaps |= {text for text in known if is_missing(text) and not text.isalpha()}
+    # NA could be an aircraft. It is a gap only if the table writes gaps that way elsewhere.
+    if doubtful := {text for text in known - gaps if is_missing(text)}:
+        elsewhere = {text.strip() for texts in table.distinct_numbers for text in texts}
+        gaps |= {text for text in doubtful if text in elsewhere or len(text) > 3}
+    for text in sorted((gaps | doubtful) - {""}):
+        meaning = "no aircraft" if text in gaps else "an id; leave the cell empty if there is none"
+        table.notes.append(f"{text!r} in {cells.name!r} taken as {meaning}")
+    places, texts = pd.factorize(np.array([None if t in gaps else t for t in ids], object))
+    return _Ids(str(cells.name), places[codes], np.asarray(texts, object), ids == typed)
+
+
+def _is_numbered(text: str, known: set[str]) -> bool:
+    """Whether an id such as 0000 or 9999 is one of a series."""
+    neighbours = (str(int(text) + step).zfill(len(text)) for step in (-1, 1) if text.isdecimal())
+    return any(neighbour in known for neighbour in neighbours)
+
+
+def _is_dummy(other: _Ids, ids: _Ids) -> bool:
+    """Whether `other` is one number throughout, or one text for several aircraft."""
+    if len(other.texts) != 1:
+        return False
+    return other.texts[0].isdecimal() or len(set(ids.codes[other.codes >= 0]) - {-1}) > 1
+
+
+def _pools(ids: _Ids, other: _Ids, time: np.ndarray) -> bool:
+    """Whether `other` tells apart aircraft that fly at once under most of `ids`."""
+    if not 1 < len(other.texts) <= len(time) / 2 or len(ids.texts) > len(other.texts) / 2:
+        return False
+    if np.sum(other.codes >= 0) < 0.9 * np.sum(ids.codes >= 0):
+        return False
+    rows = pd.DataFrame({"id": ids.codes, "other": other.codes, "time": time}).dropna()
+    rows = rows[(rows["id"] >= 0) & (rows["other"] >= 0)]
+    spans = rows.groupby(["id", "other"])["time"].agg(["min", "max", "size"]).sort_values("min")
+    latest = spans.groupby("id")["max"].cummax().groupby("id").shift()
+    overlapping = spans["min"] < latest
+    return len(ids.texts) == 1 < overlapping.sum() + 1 or overlapping.mean() > 0.4
+
+
+def _filled(ids: _Ids, other: _Ids) -> _Ids:
+    """A flight number that goes with one tail number stands for it."""
+    both = (ids.codes >= 0) & (other.codes >= 0)
+    partners = pd.Series(ids.codes[both]).groupby(other.codes[both]).agg(["min", "max"])
+    partners = partners["min"][partners["min"] == partners["max"]]
+    stand_in = np.append(other.texts, None)
+    stand_in[partners.index.to_numpy()] = ids.texts[partners.to_numpy()]
+    places, texts = pd.factorize(np.concatenate([ids.texts, stand_in]))
+    codes = np.where(ids.codes >= 0, ids.codes, places[len(ids.texts) :][other.codes])
+    return _Ids(ids.name, codes, np.asarray(texts, object), as_typed=False)
