@@ -10,8 +10,9 @@ from ._burgers import (
 from ._correction import Correction, correction_gradient, correction_matrix
 from ._experiments import BurgersExperiments, burgers_experiments
 from ._four_d_var import Analysis, four_d_var
-from ._models import discretise, forecast, lorenz63_tendency
+from ._models import discretise, forecast, lorenz63_tendency, lorenz96_tendency
 from ._nonlinear import NonlinearTracking, track_nonlinear
+from ._problem import Covariance
 from ._tracking import Gains, Tracking, track, track_with_gains, tracking_gains
 from ._training import train_correction
 
@@ -20,6 +21,7 @@ __all__ = [
     "Analysis",
     "BurgersExperiments",
     "Correction",
+    "Covariance",
     "Gains",
     "LowOrderModel",
     "NonlinearTracking",
@@ -35,6 +37,7 @@ __all__ = [
     "four_d_var",
     "hamiltonian",
     "lorenz63_tendency",
+    "lorenz96_tendency",
     "nonlinear_burgers_tendency",
     "track",
     "track_nonlinear",

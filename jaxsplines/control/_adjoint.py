@@ -1,14 +1,27 @@
 """Pontryagin's minimum principle for any model: the Hamiltonian, the costates and the gradients."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._arrays import Given
 from .._status import Status, first_failure
-from ._arguments import all_finite, as_state, at_time, named_floats
-from ._builder import build_problem, solve_with
-from ._inputs import Inputs
-from ._problem import Adjoint, ControlProblem, Map, Operators
+from ._arguments import all_finite, as_state, at_time
+from ._problem import (
+    Adjoint,
+    ControlProblem,
+    Covariance,
+    Inputs,
+    Map,
+    Operators,
+    build_problem,
+    float_trees,
+    pose,
+    solve_with,
+)
 
 
 class AdjointRun(eqx.Module):
@@ -16,7 +29,7 @@ class AdjointRun(eqx.Module):
 
     **Attributes:**
 
-    - `states`, `costates`: at times 0 to N.
+    - `states`, `costates`: at times 0 to N, each shaped as `x0`.
     - `cost`: the cost of these controls from this initial state.
     - `x0_gradient`: its gradient in the initial state, as 4D-Var uses it.
     - `control_gradient`: its gradient in the controls, `C u[k] + B' costates[k + 1]`, which is zero
@@ -24,28 +37,30 @@ class AdjointRun(eqx.Module):
     - `status`: a `Status` code.
     """
 
-    states: Float[Array, "N+1 n"]
-    costates: Float[Array, "N+1 n"]
+    states: Any
+    costates: Any
     cost: Float[Array, ""]
-    x0_gradient: Float[Array, " n"]
+    x0_gradient: Any
     control_gradient: Float[Array, "N p"]
     status: Int[Array, ""]
 
 
 def adjoint_run(
-    model: Map,
-    observations: Float[ArrayLike, "N+1 m"],
-    x0: Float[ArrayLike, " n"],
-    controls: Float[ArrayLike, "N p"] | None = None,
+    model: Map | Given,
+    observations: Float[ArrayLike, "times m"] | Given,
+    x0: Float[ArrayLike, " n"] | Given,
+    controls: Float[ArrayLike, "N p"] | Given | None = None,
     *,
-    observation_cov: Float[ArrayLike, "..."],
-    control_weight: Float[ArrayLike, "..."] | None = None,
-    control_matrix: Float[ArrayLike, "... n p"] | None = None,
-    observation_operator: Map | None = None,
-    forcing: Float[ArrayLike, "... n"] | None = None,
+    observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
+    control_weight: Float[ArrayLike, "..."] | Given | None = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given | None = None,
+    observation_operator: Map | Given | None = None,
+    forcing: Float[ArrayLike, "... n"] | Given | None = None,
     terminal: bool = True,
-    model_adjoint: Adjoint | None = None,
-    observation_adjoint: Adjoint | None = None,
+    model_adjoint: Adjoint | Given | None = None,
+    observation_adjoint: Adjoint | Given | None = None,
+    model_args: Any = None,
+    observation_args: Any = None,
 ) -> AdjointRun:
     """The cost of a run and its gradients, by the costate recursion.
 
@@ -55,11 +70,15 @@ def adjoint_run(
     **Arguments:**
 
     - `model`: one step, from state to state.
+    - `observations`: with a leading axis for the times 0 to N; NaN or masked where missing.
+    - `x0`: the initial state: a vector, a field of any shape, or a pytree of them.
     - `controls`: `u[0..N-1]`; zero if omitted.
     - `control_weight`: `C`. Without it the model is unforced, and `control_gradient` is empty.
     - `observation_operator`: `h`, from a state to an observation; the identity if omitted.
     - `model_adjoint`, `observation_adjoint`: your own `(x, v) -> Jacobian(x)' v` for `model` and
       for `h`. If omitted, autodiff supplies that one product.
+    - `model_args`, `observation_args`: pytrees with a leading axis of N and of N + 1, such as the
+      times. At time `k`, `model` or `h`, and its adjoint, take row `k` as a last argument.
     - The rest are as for `track`.
 
     **Returns:**
@@ -76,40 +95,41 @@ def adjoint_run(
         control_weight=control_weight,
         control_matrix=control_matrix,
         forcing=forcing,
+        model_args=model_args,
+        observation_args=observation_args,
     )
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
-    return solve_with(_run_first_controls, operators, inputs, terminal)
+    return solve_with(_run_both_ways, operators, inputs, terminal)
 
 
-def _run_first_controls(problem: ControlProblem) -> AdjointRun:
-    return run_both_ways(problem, problem.x0, problem.first_controls)
-
-
-def run_both_ways(problem: ControlProblem, x0: Array, controls: Array) -> AdjointRun:
+def _run_both_ways(problem: ControlProblem) -> AdjointRun:
     """The four steps of the paper's section 2c."""
-    states = problem.run(x0, controls)
-    costates = problem.costates(states)
+    controls, restore = problem.first_controls, problem.layout.restore
+    states = problem.run(problem.x0, controls)
+    costates = problem.costates(states, problem.weigh(problem.errors(states)))
     cost = problem.cost(states, controls)
     status = first_failure(
         (problem.status != Status.OK, problem.status),
         (~all_finite(cost, states, costates), Status.DIVERGED),
     )
-    gradients = problem.gradients(states, controls, costates)
-    return AdjointRun(states, costates, cost, *gradients, status)
+    gradient = jax.vmap(problem.stationarity)(problem.drives, controls, costates[1:])
+    return AdjointRun(
+        restore(states), restore(costates), cost, restore(costates[0]), gradient, status
+    )
 
 
 def hamiltonian(
-    model: Map,
-    observation: Float[ArrayLike, " m"],
-    state: Float[ArrayLike, " n"],
-    control: Float[ArrayLike, " p"],
-    next_costate: Float[ArrayLike, " n"],
+    model: Map | Given,
+    observation: Float[ArrayLike, " m"] | Given,
+    state: Float[ArrayLike, " n"] | Given,
+    control: Float[ArrayLike, " p"] | Given,
+    next_costate: Float[ArrayLike, " n"] | Given,
     *,
-    observation_cov: Float[ArrayLike, "..."],
-    control_weight: Float[ArrayLike, "..."],
-    control_matrix: Float[ArrayLike, "n p"] | None = None,
-    observation_operator: Map | None = None,
-    forcing: Float[ArrayLike, " n"] | None = None,
+    observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
+    control_weight: Float[ArrayLike, "..."] | Given,
+    control_matrix: Float[ArrayLike, "n p"] | Given | None = None,
+    observation_operator: Map | Given | None = None,
+    forcing: Float[ArrayLike, " n"] | Given | None = None,
 ) -> Float[Array, ""]:
     """The Hamiltonian of one step, which the optimal control minimises.
 
@@ -126,33 +146,32 @@ def hamiltonian(
 
     A number; NaN where `adjoint_run` would refuse the inputs.
     """
-    inputs = Inputs(
-        observation,
-        state,
-        observation_cov,
-        control_weight=control_weight,
-        control_matrix=control_matrix,
-        forcing=forcing,
-    )
-    # The costate and the control share in choosing the dtype.
-    *arrays, control, next_costate = named_floats(
-        **inputs._asdict(), control=control, next_costate=next_costate
-    ).values()
-    return _hamiltonian(
-        Operators(model, observation_operator), Inputs(*arrays), control, next_costate
-    )
+    trees = {
+        "observation": observation,
+        "state": state,
+        "next_costate": next_costate,
+        "observation_cov": observation_cov,
+        "forcing": forcing,
+    }
+    arrays = {
+        "control": control,
+        "control_weight": control_weight,
+        "control_matrix": control_matrix,
+    }
+    floats = float_trees(state, trees, arrays, missing=["observation"])
+    control, next_costate = floats.pop("control"), floats.pop("next_costate")
+    inputs = Inputs(floats.pop("observation"), floats.pop("state"), **floats)
+    return _hamiltonian(Operators(model, observation_operator), inputs, control, next_costate)
 
 
 @eqx.filter_jit
-def _hamiltonian(
-    operators: Operators, inputs: Inputs, control: Array, next_costate: Array
-) -> Array:
-    observation = as_state("observation", inputs.observations, "m")
-    state = as_state("state", inputs.x0)
-    inputs = inputs._replace(observations=jnp.stack([observation] * 2))
-    problem = build_problem(operators.prepared(state, observation), inputs, False)
+def _hamiltonian(operators: Operators, inputs: Inputs, control: Array, next_costate: Any) -> Array:
+    twice = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), inputs.observations)
+    problem = build_problem(*pose(operators, inputs._replace(observations=twice)), False)
+    if problem.observation_root is not None:
+        problem = problem.with_dense_weights()
     datum, drive = at_time((problem.data, problem.drives), 0)
     control = as_state("control", control, len(drive.control_weight))
-    next_costate = as_state("next_costate", next_costate, len(state))
-    value = problem.hamiltonian(datum, drive, state, control, next_costate)
+    next_costate = problem.layout.flatten("next_costate", next_costate)
+    value = problem.hamiltonian(datum, drive, problem.x0, control, next_costate)
     return jnp.where(problem.status == Status.OK, value, jnp.nan)

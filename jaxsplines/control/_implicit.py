@@ -81,7 +81,9 @@ def _cancel(problem: ControlProblem, path: Path, sides: Array | None, residuals:
     weights = jnp.concatenate(
         [jax.vmap(curvature)(*early, path.controls, path.costates[1:]), last[None]]
     )
-    transitions = jax.vmap(jax.jacfwd(problem.operators.model))(path.states[:-1])
+    transitions = jax.vmap(jax.jacfwd(problem.operators.step))(
+        path.states[:-1], problem.drives.args
+    )
     free = None if sides is None else sides == 0
     plant = jax.vmap(linear_plant)(transitions, problem.drives, free)
     if problem.background is not None:

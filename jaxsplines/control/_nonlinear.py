@@ -21,11 +21,9 @@ from .._linalg import dot, matmul, matvec, solve_definite, symmetrise
 from .._status import Status, first_failure
 from ._arguments import all_finite, apply, at_time, half_square, restrict
 from ._box import at_bounds, box_minimum
-from ._builder import solve_with
 from ._implicit import linear_plant, with_derivatives
-from ._inputs import Inputs
 from ._isolation import frozen
-from ._problem import ControlProblem, Datum, Drive, Map, Operators
+from ._problem import ControlProblem, Datum, Drive, Inputs, Map, Operators, solve_with
 from ._riccati import Path, control_hessian, riccati_step
 from ._tracking import Tracking
 
@@ -104,6 +102,7 @@ def track_nonlinear(
 def _track(
     problem: ControlProblem, cold: bool, max_steps: int, tolerance: float
 ) -> NonlinearTracking:
+    problem = problem.with_dense_weights()
     search = _iterate(frozen(problem), cold, max_steps, tolerance)
     path = with_derivatives(problem, search.path, search.sides)
     increments = jax.vmap(apply)(problem.drives.control_matrix, path.controls)
@@ -208,7 +207,7 @@ def _first_discount(problem: ControlProblem, states: Array) -> Array:
 
 def _gauss_newton(problem: ControlProblem, datum: Datum, state: Array) -> Array:
     """`Dh' R^-1 Dh`."""
-    jacobian = jax.jacfwd(problem.operators.observe)(state)
+    jacobian = jax.jacfwd(problem.observe, 1)(datum, state)
     return matmul(jacobian.T, datum.precision.weigh(jacobian))
 
 
@@ -220,18 +219,18 @@ def _sweep(problem: ControlProblem, path: Path, newton: Array, damping: Array) -
         datum, drive, state, control, bounds = stage
         gradient = problem.stationarity(drive, control, costate)
         damped = Drive(drive.control_matrix, (1 + damping) * drive.control_weight, drive.forcing)
-        transition = jax.jacfwd(problem.operators.model)(state)
+        transition = jax.jacfwd(problem.operators.step)(state, drive.args)
         hessian = control_hessian(linear_plant(transition, damped, None), riccati)
         change, target, sides = _best_control(hessian, gradient, control, bounds)
 
-        exact = jax.jacfwd(problem.costate, argnums=1)(datum, state, costate)
+        exact = jax.jacfwd(problem.costate, argnums=2)(datum, drive, state, costate)
         weight = jnp.where(newton, exact, _gauss_newton(problem, datum, state))
         plant = linear_plant(transition, damped, None if sides is None else sides == 0)
         earlier, (feedback, _) = riccati_step(riccati, plant, weight)
         moved = costate + matvec(riccati, apply(drive.control_matrix, change))
         promise = -dot(gradient, change) - half_square(hessian, change)
         policy = _Policy(target, feedback, sides, costate, promise)
-        return (earlier, problem.costate(datum, state, moved)), policy
+        return (earlier, problem.costate(datum, drive, state, moved)), policy
 
     end = at_time((problem.data, path.states), -1)
     exact = jax.jacfwd(problem.misfit_gradient, argnums=1)(*end)

@@ -11,20 +11,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._arrays import require_shape
 from .._status import Status, first_failure
 from ._arguments import (
-    InverseCovariance,
     all_finite,
     apply,
     as_series,
     as_state,
     half_square,
     in_use,
-    invert_covariance,
     matrix_per_step,
     named_floats,
     vector_per_step,
     weight_per_step,
 )
 from ._isolation import isolated
+from ._problem import InverseCovariance, TreeLayout, invert_covariance
+from ._problem._covariance import flat_covariance
 from ._riccati import ControlLaw, Path, Plant, optimal_path, riccati_sweep, sweep_and_follow
 
 
@@ -279,10 +279,11 @@ def _build_system(
         control_matrix = matrix_per_step("control_matrix", control_matrix, steps, size, "p")
     controls = size if control_matrix is None else control_matrix.shape[-1]
     weight, weight_definite = weight_per_step("control_weight", control_weight, steps, controls)
+    weight = weight if weight.ndim == 3 else jax.vmap(jnp.diag)(weight)
     observe = observation_matrices(observation_matrix, present, size)
-    precision, cov_finite, cov_definite = invert_covariance(
-        "observation_cov", observation_cov, present
-    )
+    layout = TreeLayout.of("observations", present[0])
+    given = flat_covariance("observation_cov", observation_cov, layout, steps + 1, weight.dtype)
+    precision, cov_finite, cov_definite = invert_covariance(given, present)
     status = first_failure(
         (~(finite & cov_finite), Status.INVALID_INPUT),
         (~(weight_definite & cov_definite), Status.INDEFINITE),

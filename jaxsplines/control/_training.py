@@ -1,54 +1,44 @@
 """The correction matrix fitted end to end, through the run of the corrected model."""
 
-import equinox as eqx
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import require_shape
+from .._arrays import Given, as_flags, require_shape
+from .._implicit import frozen, implicit, jvp_of
 from .._status import Status, first_failure
-from ._arguments import (
-    InverseCovariance,
-    all_finite,
-    apply,
-    as_series,
-    as_state,
-    invert_covariance,
-    matrix_per_step,
-    named_floats,
-)
+from ._arguments import all_finite
 from ._correction import Correction, Structure, allowed_entries, window_of_step
-from ._isolation import isolated
-from ._minimise import minimise
-from ._models import forecast
-from ._problem import Map
-from ._tracking import observation_matrices
+from ._krylov import solve_symmetric
+from ._minimise import Objective, Search, minimise
+from ._problem import ControlProblem, Covariance, Inputs, float_trees, solve_with
 
 
 def train_correction(
-    transition: Float[ArrayLike, "... n n"],
-    observations: Float[ArrayLike, "N+1 m"],
-    x0: Float[ArrayLike, " n"],
+    transition: Float[ArrayLike, "... n n"] | Given,
+    observations: Float[ArrayLike, "times m"] | Given,
+    x0: Float[ArrayLike, " n"] | Given,
     *,
-    observation_cov: Float[ArrayLike, "..."],
-    observation_matrix: Float[ArrayLike, "... m n"] | None = None,
-    forcing: Float[ArrayLike, "... n"] | None = None,
-    ridge: Float[ArrayLike, ""] = 0.0,
-    structure: Structure = "full",
-    mask: Bool[ArrayLike, "n n"] | None = None,
-    windows: int | None = None,
-    initial_matrix: Float[ArrayLike, "... n n"] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = 1000,
-    tolerance: float | None = None,
+    observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
+    observation_matrix: Float[ArrayLike, "... m n"] | Given | None = None,
+    forcing: Float[ArrayLike, "... n"] | Given | None = None,
+    ridge: Float[ArrayLike, ""] | Given = 0.0,
+    structure: Structure | Given = "full",
+    mask: Bool[ArrayLike, "n n"] | Given | None = None,
+    windows: int | Given | None = None,
+    initial_matrix: Float[ArrayLike, "... n n"] | Given | None = None,
+    optimizer: optax.GradientTransformation | Given | None = None,
+    max_steps: int | Given = 1000,
+    tolerance: float | Given | None = None,
 ) -> Correction:
     """Find the `S` for which the free run of `transition + S` best fits the observations.
 
     `correction_matrix` fits each step on its own, and its errors compound in a run. This minimises
-    the run's own `sum e[k]' R^-1 e[k] / 2 + ridge |S|^2 / 2` with Optax. Derivatives are implicit,
-    and need a minimum that is unique nearby, which a ridge provides. Take second derivatives under
-    `vmap`: inside `map_batch` or any `scan`, JAX drops the implicit rule and they are wrong.
+    the run's own `sum e[k]' R^-1 e[k] / 2 + ridge |S|^2 / 2`. Derivatives are implicit, and need a
+    minimum that is unique nearby, which a ridge provides.
 
     **Arguments:**
 
@@ -62,64 +52,90 @@ def train_correction(
 
     A `Correction`, at a local minimum.
     """
-    arrays = named_floats(
-        transition=transition,
-        observations=observations,
-        x0=x0,
-        observation_cov=observation_cov,
-        observation_matrix=observation_matrix,
-        forcing=forcing,
-        ridge=ridge,
-        initial_matrix=initial_matrix,
-    )
-    mask = None if mask is None else jnp.asarray(mask)
-    return _train(arrays, structure, mask, windows, (optimizer, max_steps, tolerance))
+    trees = {
+        "observations": observations,
+        "x0": x0,
+        "observation_cov": observation_cov,
+        "forcing": forcing,
+        "transition": transition,
+        "ridge": ridge,
+    }
+    arrays = {"observation_matrix": observation_matrix, "initial_matrix": initial_matrix}
+    floats = float_trees(x0, trees, arrays, missing=["observations"])
+    ridge, guess = floats.pop("ridge"), floats.pop("initial_matrix")
+    search = Search(optimizer, max_steps, tolerance).checked()
+    mask = None if mask is None else as_flags("mask", mask)
+    options = ridge, guess, structure, mask, windows, search
+    return solve_with(_train, None, Inputs(**floats), True, *options)
 
 
-@eqx.filter_jit
-@isolated
+class _Training(Objective):
+    """The unknowns are the entries of each sub-window's `S`."""
+
+    allowed: Array
+    window: Array
+
+    def matrices(self, point: Array) -> Array:
+        return jnp.where(self.allowed, point.reshape(self.allowed.shape), 0)
+
+    def corrected(self, point: Array) -> ControlProblem:
+        drives = self.problem.drives
+        transitions = drives.args + self.matrices(point)[self.window]
+        return replace(self.problem, drives=replace(drives, args=transitions))
+
+    def run(self, point: Array) -> Array:
+        return self.corrected(point).run(self.problem.x0, self.problem.first_controls)
+
+    def pull_back(self, point: Array, states: Array, weighted: Array) -> tuple[Array, Array]:
+        costates = self.corrected(point).costates(states, weighted)
+        each_step = costates[1:, :, None] * states[:-1, None]
+        gradient = jax.ops.segment_sum(each_step, self.window, len(self.allowed))
+        return self.matrices(gradient).ravel(), costates
+
+
 def _train(
-    arrays: dict, structure: Structure, mask: Array | None, windows: int | None, options: tuple
+    problem: ControlProblem,
+    ridge: Array,
+    guess: Array | None,
+    structure: Structure,
+    mask: Array | None,
+    windows: int | None,
+    search: Search,
 ) -> Correction:
-    observations = as_series("observations", arrays["observations"])
-    x0, ridge, guess = as_state("x0", arrays["x0"]), arrays["ridge"], arrays["initial_matrix"]
-    steps, size, present = len(observations) - 1, len(x0), ~jnp.isnan(observations)
     require_shape("ridge", ridge, ())
-    transition = matrix_per_step("transition", arrays["transition"], steps, size, size)
-    observe = observation_matrices(arrays["observation_matrix"], present, size)
-    precision, finite, definite = invert_covariance(
-        "observation_cov", arrays["observation_cov"], present
-    )
-    observations = jnp.where(present, observations, 0)
-    finite &= all_finite(transition, observations, x0, observe, arrays["forcing"], ridge, guess)
-    window, shape = window_of_step(steps, windows), (windows or 1, size, size)
-    allowed = allowed_entries(size, structure, mask)[None]
+    steps, size = problem.drives.forcing.shape
+    window, shape = jnp.asarray(window_of_step(steps, windows)), (int(windows or 1), size, size)
+    allowed = jnp.broadcast_to(allowed_entries(size, structure, mask), shape)
+    start = jnp.zeros(shape, ridge.dtype)
     if guess is not None:
         require_shape("initial_matrix", guess, shape[1:], shape)
-
-    def cost(unknowns: Array) -> Array:
-        matrices = jnp.where(allowed, unknowns, 0)
-        states = forecast(transition + matrices[window], x0, steps, forcing=arrays["forcing"])
-        errors = observations - jax.vmap(apply)(observe, states)
-        # Entries that are ruled out cost something too, which keeps the Hessian regular.
-        penalty = jnp.sum(jnp.where(allowed, ridge, 1) * unknowns**2) / 2
-        return jax.vmap(InverseCovariance.cost)(precision, errors).sum() + penalty
-
-    start = jnp.zeros(shape, x0.dtype) if guess is None else guess.reshape(-1, size, size)
-    start = jnp.broadcast_to(jnp.where(allowed, start, 0), shape)
-    search = jax.value_and_grad(cost)
-    found, _, status = jax.lax.stop_gradient(minimise(search, start, *options))
-    found = jax.lax.custom_root(jax.grad(cost), found, lambda _, root: root, _solve_densely)
-    matrices = jnp.where(allowed, found, 0)
+        start = jnp.where(allowed, guess.reshape(-1, size, size), 0)
     status = first_failure(
-        (~finite, Status.INVALID_INPUT),
-        (~definite | (ridge < 0), Status.INDEFINITE),
-        (status != Status.OK, status),
+        (~all_finite(ridge, guess), Status.INVALID_INPUT),
+        (problem.status != Status.OK, problem.status),
+        (ridge < 0, Status.INDEFINITE),
     )
-    matrix = matrices[0] if windows is None else matrices
-    return Correction(matrix, matrices[window], cost(matrices), status)
+    # Entries that are ruled out cost something too, which keeps the Hessian regular.
+    weight = jnp.where(allowed, ridge, 1).ravel()
+    training = _Training(replace(problem, status=status), weight, allowed, window)
+    found = minimise(frozen(training), frozen(start.ravel()), search)
+    point = implicit(found.point, (training, found.scale), _change_of_minimum)
+    matrices = training.matrices(point)
+    return Correction(
+        matrices[0] if windows is None else matrices,
+        matrices[window],
+        training.evaluate(point).value,
+        jnp.where(status == Status.OK, found.status, status),
+    )
 
 
-def _solve_densely(linear: Map, right: Array) -> Array:
-    matrix = jax.jacfwd(linear)(jnp.zeros_like(right)).reshape(right.size, right.size)
-    return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
+def _change_of_minimum(point: Array, given: tuple, change: tuple) -> Array:
+    training, scale = given
+    drift = jvp_of(lambda training: training.evaluate(point).gradient, training, change[0])
+    _, hessian = jax.linearize(lambda point: training.evaluate(point).gradient, point)
+    return jax.lax.custom_linear_solve(
+        hessian,
+        -drift,
+        lambda product, right: solve_symmetric(product, right, scale),
+        symmetric=True,
+    )

@@ -62,6 +62,7 @@ KERNELS = {
         np.ones(9),
     ),
     "lorenz63_tendency": (control.lorenz63_tendency, np.ones(3)),
+    "lorenz96_tendency": (control.lorenz96_tendency, np.ones(4)),
 }
 
 

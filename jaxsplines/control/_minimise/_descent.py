@@ -1,0 +1,170 @@
+"""Descent by gradients alone: L-BFGS, or the user's Optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from .._arguments import all_finite, choose
+from .._krylov import inner
+from ._line_search import Move, line_search
+from ._objective import Evaluation, Objective
+
+# Costs of long runs are ill-conditioned, and few pairs often stall on them; but each takes memory.
+_MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 4, 2**22
+_IDLE_STEPS, _IDLE_OPTAX_STEPS = 5, 50
+
+
+class _Pairs(NamedTuple):
+    """The latest steps `s` and changes of gradient `y`, in a ring whose empty places are zero.
+
+    `inverse` is that of the triangle `s[i] . y[j]`, `i` no later than `j`. It turns the two loops
+    of L-BFGS into products of matrices, which are far quicker for small states.
+    """
+
+    steps: Array
+    changes: Array
+    inverse: Array
+    curvatures: Array
+    factor: Array
+    count: Array
+
+    @staticmethod
+    def empty(point: Array) -> "_Pairs":
+        length = max(min(_MOST_PAIRS, _ENTRIES_IN_PAIRS // point.size), _FEWEST_PAIRS)
+        shapes = (length, point.size), (length, point.size), (length, length), (length,)
+        steps, changes, inverse, curvatures = (jnp.zeros(shape, point.dtype) for shape in shapes)
+        return _Pairs(steps, changes, inverse, curvatures, jnp.ones((), point.dtype), jnp.int32(0))
+
+    def adding(self, step: Array, change: Array, scale: Array) -> "_Pairs":
+        """With this pair in place of the oldest, or a blank one if its curvature is no use."""
+        curvature, place = inner(step, change), self.count % len(self.steps)
+        useful = (curvature > 0) & (curvature < jnp.inf)
+        step, change = choose(useful, (step, change), (jnp.zeros_like(step),) * 2)
+        reciprocal = jnp.where(useful, 1 / curvature, 0)
+        steps, others = (
+            self.steps.at[place].set(step),
+            jnp.arange(len(self.steps), dtype=place.dtype) != place,
+        )
+        inverse = jnp.where(others[:, None] & others[None], self.inverse, 0)
+        column = jnp.where(others, -_times(inverse, _times(steps, change)), 1) * reciprocal
+        return _Pairs(
+            steps,
+            self.changes.at[place].set(change),
+            inverse.at[:, place].set(column),
+            self.curvatures.at[place].set(jnp.where(useful, curvature, 0)),
+            jnp.where(useful, curvature / inner(scale * change, scale * change), self.factor),
+            self.count + 1,
+        )
+
+    def direction(self, gradient: Array, scale: Array) -> Array:
+        shares = _times(self.inverse, _times(self.steps, gradient))
+        rest = self.factor * scale * (scale * (gradient - _combine(shares, self.changes)))
+        amounts = _combine(self.curvatures * shares - _times(self.changes, rest), self.inverse)
+        return -(rest + _combine(amounts, self.steps))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def _combine(amounts: Array, rows: Array) -> Array:
+    return jnp.matmul(amounts, rows, precision="highest")
+
+
+class _Progress(NamedTuple):
+    """Counts the steps since the cost last fell plainly or the gradient was its smallest yet."""
+
+    least: Array
+    idle: Array
+
+    @staticmethod
+    def start(here: Evaluation) -> "_Progress":
+        return _Progress(jnp.full_like(here.value, jnp.inf), jnp.int32(0))
+
+    def after(self, old: Evaluation, new: Evaluation, scale: Array) -> "_Progress":
+        size = abs(scale * new.gradient).max()
+        better = (old.value - new.value > new.noise) | (size < self.least)
+        return _Progress(jnp.minimum(size, self.least), jnp.where(better, 0, self.idle + 1))
+
+
+class _Descent(NamedTuple):
+    here: Evaluation
+    move: Move
+    pairs: _Pairs
+    progress: _Progress
+    steps: Array
+    going: Array
+
+
+def descend(
+    objective: Objective,
+    here: Evaluation,
+    move: Move,
+    scale: Array,
+    is_flat: Callable[[Evaluation], Array],
+    limit: Array,
+) -> tuple[Evaluation, Array]:
+    """Make `move`, then up to `limit` steps of L-BFGS: the point reached, and those steps."""
+
+    def step(now: _Descent) -> _Descent:
+        new, moved = line_search(objective, now.here, now.move)
+        pairs = now.pairs.adding(
+            new.point - now.here.point, new.gradient - now.here.gradient, scale
+        )
+        progress, steps = now.progress.after(now.here, new, scale), now.steps + 1
+        going = moved | (steps == 0) & ~now.move.escape & jnp.isfinite(new.value)
+        going &= ~is_flat(new) & (progress.idle < _IDLE_STEPS) & (steps < limit)
+        no = jnp.asarray(False)
+        move = Move(pairs.direction(new.gradient, scale), no, no)
+        return _Descent(new, move, pairs, progress, steps, going)
+
+    pairs, progress = _Pairs.empty(here.point), _Progress.start(here)
+    first = _Descent(here, move, pairs, progress, jnp.int32(-1), jnp.asarray(True))
+    last = jax.lax.while_loop(lambda now: now.going, step, first)
+    return last.here, last.steps
+
+
+def descend_with_optax(
+    objective: Objective,
+    start: Array,
+    optimizer: optax.GradientTransformation,
+    scale: Array,
+    is_flat: Callable[[Evaluation], Array],
+    limit: Any,
+) -> tuple[Array, Array]:
+    """The point where the optimiser converges, stalls or overflows, and the steps taken."""
+    solver = optax.with_extra_args_support(optimizer)
+    # Optax keeps its scalars in JAX's default float type, so that must be the problem's.
+    callers_x64, own_x64 = jax.enable_x64.value, start.dtype == jnp.float64
+    evaluate = jax.jit(lambda point: objective.evaluate(point))
+
+    def cost(point: Array) -> Array:
+        # Line searches differentiate the cost; this form hands them the adjoint's gradient.
+        anchor = jax.lax.stop_gradient(point)
+        with jax.enable_x64(callers_x64):
+            here = evaluate(anchor)
+        return here.value + inner(here.gradient, point - anchor)
+
+    def step(carry: tuple) -> tuple:
+        here, memory, progress, steps = carry
+        extras = {"value": here.value, "grad": here.gradient, "value_fn": cost}
+        with jax.enable_x64(own_x64), jax.numpy_dtype_promotion("standard"):
+            update, memory = solver.update(here.gradient, memory, here.point, **extras)
+        new = evaluate(here.point + jnp.asarray(update, start.dtype))
+        return new, memory, progress.after(here, new, scale), steps + 1
+
+    def unfinished(carry: tuple) -> Array:
+        here, _, progress, steps = carry
+        going = all_finite(here.value, here.gradient) & (progress.idle < _IDLE_OPTAX_STEPS)
+        return going & ~is_flat(here) & (steps < limit)
+
+    with jax.enable_x64(own_x64):
+        memory = solver.init(start)
+    here = evaluate(start)
+    first = here, memory, _Progress.start(here), jnp.int32(0)
+    here, _, _, steps = jax.lax.while_loop(unfinished, step, first)
+    return here.point, steps

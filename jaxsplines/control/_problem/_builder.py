@@ -1,0 +1,232 @@
+"""The one way from a public function's arguments to a checked problem, and to its solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._implicit import frozen
+from ..._status import Status, first_failure
+from .._arguments import all_finite, in_use, matrix_per_step, vector_per_step, weight_per_step
+from .._isolation import isolated
+from .._krylov import scatter
+from ._covariance import (
+    Covariance,
+    Root,
+    flat_covariance,
+    invert_covariance,
+    solve_with_root,
+    square_root,
+)
+from ._inputs import Inputs
+from ._layout import TreeLayout
+from ._mechanics import ControlProblem, Datum, Drive, Prior
+from ._operators import Operators, per_time
+
+
+class Posed(NamedTuple):
+    """Functions and inputs that are flat and close over nothing, and the layout of a state."""
+
+    operators: Operators
+    inputs: Inputs
+    layout: TreeLayout
+
+
+def solve_with(
+    solver: Callable[..., Any],
+    operators: Operators | None,
+    inputs: Inputs,
+    terminal: bool,
+    *options: Any,
+) -> Any:
+    """`solver(problem, *options)` as a compiled and isolated kernel. No operators means linear."""
+    return _solve(solver, operators, inputs.converted(), terminal, options)
+
+
+@eqx.filter_jit
+def _solve(
+    solver: Callable[..., Any],
+    operators: Operators | None,
+    inputs: Inputs,
+    terminal: bool,
+    options: tuple,
+) -> Any:
+    def kernel(posed: Posed, options: tuple) -> Any:
+        return solver(build_problem(*posed, terminal), *options)
+
+    return isolated(kernel)(pose(operators, inputs), options)
+
+
+def pose(operators: Operators | None, inputs: Inputs) -> Posed:
+    """Check the shapes of converted inputs, and flatten every state and observation."""
+    states = TreeLayout.of("x0", inputs.x0)
+    observed = TreeLayout.of("observations", inputs.observations, skip=1)
+    shape = jax.tree.leaves(inputs.observations)[0].shape
+    if not shape or shape[0] < 2:
+        raise ValueError(f"`observations` needs a row for each time 0 to N >= 1, not {shape}")
+    x0, steps = states.flatten("x0", inputs.x0), shape[0] - 1
+    _require_operator(operators, inputs, states, observed)
+
+    controlled = operators is not None and operators.controlled
+    controls = states
+    if controlled or inputs.control_matrix is not None:
+        controls = TreeLayout.of("control_matrix", jnp.zeros(_count_controls(inputs, states.size)))
+    if operators is None:
+        operators = Operators()
+    else:
+        operators = operators.prepared(
+            states,
+            observed,
+            x0,
+            jnp.zeros(controls.size, x0.dtype) if controlled else None,
+            per_time("model_args", inputs.model_args, steps),
+            per_time("observation_args", inputs.observation_args, steps + 1),
+        )
+
+    def covariance(name: str, given: Any, layout: TreeLayout, times: int) -> Any:
+        return None if given is None else flat_covariance(name, given, layout, times, x0.dtype)
+
+    background, forcing = inputs.background, inputs.forcing
+    flat = inputs._replace(
+        observations=observed.flatten("observations", inputs.observations, (steps + 1,)),
+        x0=x0,
+        background=None if background is None else states.flatten("background", background),
+        forcing=None if forcing is None else states.spread("forcing", forcing, steps),
+        observation_cov=covariance("observation_cov", inputs.observation_cov, observed, steps + 1),
+        background_cov=covariance("background_cov", inputs.background_cov, states, 1),
+        model_error_cov=covariance("model_error_cov", inputs.model_error_cov, controls, steps),
+    )
+    return Posed(operators, flat, states)
+
+
+def _require_operator(
+    operators: Operators | None, inputs: Inputs, states: TreeLayout, observed: TreeLayout
+) -> None:
+    """Without an operator or a matrix, it is the state itself that is observed."""
+    if inputs.observation_matrix is not None:
+        return
+    if operators is not None and operators.observation_operator is not None:
+        return
+    if inputs.observation_args is not None:
+        raise ValueError("`observation_args` need an `observation_operator`")
+    remedy = "give an `observation_operator`"
+    if operators is None:
+        remedy = f"give an `observation_matrix` of shape ({observed.size}, {states.size})"
+    if observed.size != states.size:
+        raise ValueError(
+            f"`observations` has {observed.size} components and the state has {states.size}; "
+            + remedy
+        )
+    if observed != states:
+        raise ValueError(f"each time's `observations` must be shaped as `x0`, or else {remedy}")
+
+
+def _count_controls(inputs: Inputs, size: int) -> int:
+    if inputs.control_matrix is not None:
+        return inputs.control_matrix.shape[-1] if inputs.control_matrix.ndim else size
+    covariance = inputs.model_error_cov
+    if isinstance(covariance, Covariance):
+        factor = covariance.factor
+        covariance = factor.mT if getattr(factor, "ndim", 0) > 1 else covariance.diagonal
+    given = inputs.control_weight, covariance, inputs.initial_controls, inputs.lower, inputs.upper
+    for array in given:
+        if getattr(array, "ndim", 0):
+            return array.shape[-1]
+    raise ValueError("give `control_weight` an entry for each control, to say how many there are")
+
+
+def build_problem(
+    operators: Operators, inputs: Inputs, layout: TreeLayout, terminal: bool
+) -> ControlProblem:
+    """Check the values of posed inputs, and give each time its own arrays."""
+    x0, steps = inputs.x0, len(inputs.observations) - 1
+    data, observation_root, finite, definite = _data(inputs, terminal)
+    finite &= all_finite(x0, data.value, inputs.background, inputs.forcing)
+    finite &= all_finite(inputs.transition, inputs.observation_matrix, inputs.control_matrix)
+    finite &= all_finite(inputs.control_weight, inputs.controls, inputs.initial_controls)
+
+    drives, count, weight_definite = _drives(inputs, operators.controlled)
+    definite &= weight_definite
+    first_controls = jnp.zeros((steps, count), x0.dtype)
+    for name, given in ("controls", inputs.controls), ("initial_controls", inputs.initial_controls):
+        if given is not None:
+            first_controls = vector_per_step(name, given, steps, count)
+
+    prior = model_error = None
+    if inputs.background_cov is not None:
+        root, valid, sound = square_root(
+            inputs.background_cov, len(x0), x0.dtype, may_be_diffuse=True
+        )
+        prior = Prior(x0 if inputs.background is None else inputs.background, root)
+        finite, definite = finite & valid, definite & sound
+    if inputs.model_error_cov is not None:
+        model_error, valid, sound = square_root(inputs.model_error_cov, count, x0.dtype)
+        finite, definite = finite & valid, definite & sound
+
+    bounds, feasible, lower, upper = None, True, inputs.lower, inputs.upper
+    if lower is not None or upper is not None:
+        infinity = jnp.asarray(jnp.inf, x0.dtype)
+        lower = vector_per_step("lower", -infinity if lower is None else lower, steps, count)
+        upper = vector_per_step("upper", infinity if upper is None else upper, steps, count)
+        finite &= ((lower < jnp.inf) & (upper > -jnp.inf)).all()
+        bounds, feasible = (lower, upper), (lower <= upper).all()
+
+    status = first_failure(
+        (~finite, Status.INVALID_INPUT),
+        (~definite, Status.INDEFINITE),
+        (jnp.logical_not(feasible), Status.INFEASIBLE),
+    )
+    return ControlProblem(
+        operators=operators,
+        x0=x0,
+        data=data,
+        drives=drives,
+        background=prior,
+        model_error=model_error,
+        observation_root=observation_root,
+        bounds=bounds,
+        first_controls=first_controls,
+        layout=layout,
+        status=status,
+    )
+
+
+def _data(inputs: Inputs, terminal: bool) -> tuple[Datum, Root | None, Array, Array]:
+    """The data, any function for their errors, and whether `R` is valid and definite."""
+    observations, given, args = inputs.observations, inputs.observation_cov, inputs.observation_args
+    present = in_use(~jnp.isnan(observations), terminal)
+    if inputs.observation_matrix is not None:
+        shape = *present.shape, len(inputs.x0)
+        args = matrix_per_step("observation_matrix", inputs.observation_matrix, *shape)
+    if not (isinstance(given, Covariance) and callable(given.factor)):
+        root, (inverse, finite, definite) = None, invert_covariance(given, present)
+    else:
+        root, finite, _ = square_root(given, present.shape[1], observations.dtype)
+        variances = frozen(root).variances()
+        inverse, _, definite = invert_covariance(Covariance(diagonal=variances), present)
+        probe = jnp.sqrt(variances) * scatter(present.shape, root.dtype)
+        definite &= all_finite(solve_with_root(frozen(root), inverse, probe))
+        definite &= (present.sum(axis=1) <= root.rank).all()
+    return Datum(jnp.where(present, observations, 0), inverse, args), root, finite, definite
+
+
+def _drives(inputs: Inputs, controlled: bool) -> tuple[Drive, int, Array]:
+    """The drives, the number of controls, and whether their weights are definite."""
+    steps, size, dtype = len(inputs.observations) - 1, len(inputs.x0), inputs.x0.dtype
+    forcing = jnp.zeros((), dtype) if inputs.forcing is None else inputs.forcing
+    forcing, args = vector_per_step("forcing", forcing, steps, size), inputs.model_args
+    if inputs.transition is not None:
+        args = matrix_per_step("transition", inputs.transition, steps, size, size)
+    matrix, weight, definite = inputs.control_matrix, inputs.control_weight, jnp.asarray(True)
+    if weight is None and inputs.model_error_cov is None:
+        empty = jnp.zeros((steps, size, 0), dtype)
+        return Drive(empty, empty[:, 0], forcing, args), 0, definite
+    count = _count_controls(inputs, size) if controlled or matrix is not None else size
+    if matrix is not None:
+        matrix = matrix_per_step("control_matrix", matrix, steps, size, "p")
+    if weight is not None:
+        weight, definite = weight_per_step("control_weight", weight, steps, count)
+    return Drive(matrix, weight, forcing, args), count, definite

@@ -1,0 +1,287 @@
+"""Covariances in the form that they were given: their square roots, and their inverses."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._arrays import as_integer, require_shape
+from ..._implicit import frozen
+from ..._linalg import dot, invert_definite, matmul, symmetrise
+from .._arguments import all_finite, restrict
+from .._krylov import scatter, solve_symmetric
+from ._layout import TreeLayout
+from ._operators import prepare
+
+_PROBES = 16
+
+
+class Covariance(eqx.Module):
+    """A covariance given by its diagonal or by a square root, and never made dense by 4D-Var.
+
+    It goes wherever a covariance does. A number, one diagonal, or matrices need no wrapper.
+
+    **Arguments:**
+
+    - `diagonal`: variances, shaped as the variables that they belong to, with a leading axis if
+      they vary in time. A number stands for a whole array.
+    - `factor`: `L` in the covariance `L L'`: a matrix `(n, r)`, such as an ensemble's deviations
+      from its mean divided by `sqrt(r - 1)`; one such matrix for each time; or a linear JAX
+      function `v -> L v`, whose result is shaped as the variables.
+    - `rank`: the length of the vector `v` that a function takes. If it is omitted, `v` is shaped
+      as the variables too.
+    """
+
+    diagonal: Any
+    factor: Any
+    rank: int | None = eqx.field(static=True)
+
+    def __init__(self, *, diagonal: Any = None, factor: Any = None, rank: Any = None) -> None:
+        if (diagonal is None) == (factor is None):
+            raise ValueError("give a `Covariance` either `diagonal` or `factor`")
+        if rank is not None and not callable(factor):
+            raise ValueError("`rank` is only for a `factor` that is a function")
+        self.diagonal, self.factor = diagonal, factor
+        self.rank = None if rank is None else as_integer("rank", rank, least=1)
+
+
+def flat_covariance(name: str, given: Any, layout: TreeLayout, times: int, dtype: Any) -> Any:
+    """Matrices `(T, n, n)`, or a `Covariance` of flat arrays with that axis, or of a function.
+
+    `T` is 1 unless the covariance varies.
+    """
+    size = layout.size
+
+    def stack(matrix: Array, columns: int | str, *others: tuple) -> Array:
+        require_shape(name, matrix, *others, (size, columns), (times, size, columns))
+        return matrix if matrix.ndim == 3 else matrix[None]
+
+    if eqx.is_array(given) and given.shape not in ((), (size,)):
+        return stack(given, size, (), (size,))
+    given = given if isinstance(given, Covariance) else Covariance(diagonal=given)
+    if given.factor is None:
+        return Covariance(diagonal=jnp.atleast_2d(layout.spread(name, given.diagonal, times)))
+    if not callable(given.factor):
+        if not eqx.is_array(given.factor):
+            raise TypeError(f"the factor of `{name}` must be an array or a function")
+        return Covariance(factor=stack(given.factor, "r"))
+    rank, layouts = given.rank or size, () if given.rank else (layout,)
+    function = prepare(f"{name}.factor", given.factor, layout, layouts, jnp.zeros(rank, dtype))
+    return Covariance(factor=function, rank=rank)
+
+
+class Root(eqx.Module):
+    """`L` with `L L'` a semidefinite covariance. Methods take and return a row for each time.
+
+    Where the `covariance` itself was given, `L` carries no derivative: at a zero variance it has
+    none, although the analysis does. `excess` carries the derivative instead.
+    """
+
+    factor: Any  # (T, n) deviations, (T, n, r) matrices, or a function
+    covariance: Array | None
+    diffuse: Array | None  # the variances that were infinite, and count as zero here
+    rank: int = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not callable(self.factor) and self.factor.ndim == 2
+
+    def times(self, rows: Array) -> Array:
+        """`L v`."""
+        return jax.vmap(self.factor)(rows) if callable(self.factor) else _times(self.factor, rows)
+
+    def transposed_times(self, rows: Array) -> Array:
+        """`L' w`."""
+        if callable(self.factor):
+            return jax.vjp(self.times, jnp.zeros((len(rows), self.rank), rows.dtype))[1](rows)[0]
+        return _times(self.factor if self.is_diagonal else self.factor.mT, rows)
+
+    def excess(self, rows: Array) -> Array:
+        """`(covariance - L L') w`, which is zero, with the derivative that `L` lacks."""
+        if self.covariance is None:
+            return jnp.zeros_like(rows)
+        return _times(self.covariance - frozen(self.covariance), rows)
+
+    def during(self, steps: Array) -> "Root":
+        """The root at these steps only."""
+        if callable(self.factor) or len(self.factor) == 1:
+            return self
+        return jax.tree.map(lambda leaf: leaf[steps], self)
+
+    def variances(self) -> Array:
+        """The diagonal, `(T, n)`. For a function it is a rough estimate, in the right units."""
+        if callable(self.factor):
+            probes = scatter((_PROBES, self.rank), self.dtype)
+            return jnp.mean(self.times(probes) ** 2, axis=0, keepdims=True)
+        return self.factor**2 if self.is_diagonal else jnp.sum(self.factor**2, axis=2)
+
+    def dense(self) -> Array:
+        """`L` as matrices, `(T, n, r)`."""
+        if not callable(self.factor):
+            return jax.vmap(jnp.diag)(self.factor) if self.is_diagonal else self.factor
+        return self.times(jnp.eye(self.rank, dtype=self.dtype)).T[None]
+
+    def matrix(self) -> Array:
+        """The covariance as matrices, `(T, n, n)`, differentiable in whatever was given."""
+        if self.covariance is None:
+            return jax.vmap(lambda factor: matmul(factor, factor.T))(self.dense())
+        return jax.vmap(jnp.diag)(self.covariance) if self.is_diagonal else self.covariance
+
+    def draw(self, key: Array, times: int) -> Array:
+        """Gaussian errors of this covariance, differentiable while its rank stays the same."""
+        noise = jax.random.normal(key, (times, self.rank), self.dtype)
+        if self.covariance is None:
+            return self.times(noise)
+        if self.is_diagonal:
+            return _times(_safe_sqrt(self.covariance), noise)
+        return _times(jax.vmap(_moving_root)(self.covariance), noise)
+
+
+def _times(operator: Array, rows: Array) -> Array:
+    if operator.ndim == 2:
+        return operator * rows
+    if len(operator) == 1:
+        return matmul(rows, operator[0].T)
+    return jnp.einsum("tij,tj->ti", operator, rows, precision="highest")
+
+
+def _safe_sqrt(variances: Array) -> Array:
+    return jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+
+
+def square_root(
+    given: Any, size: int, dtype: Any, *, may_be_diffuse: bool = False
+) -> tuple[Root, Bool[Array, ""], Bool[Array, ""]]:
+    """The root of a flat covariance, and whether that is valid and semidefinite."""
+    yes = jnp.asarray(True)
+    if not isinstance(given, Covariance):
+        matrices = jax.vmap(symmetrise)(given)
+        finite = all_finite(matrices)
+        # The decomposition need not end on values that are not finite.
+        factor, sound = jax.vmap(_matrix_root)(frozen(jnp.where(finite, matrices, 0)))
+        return Root(factor, matrices, None, size, dtype), finite, sound.all()
+    if given.factor is None:
+        diffuse = jnp.isposinf(given.diagonal[0]) if may_be_diffuse else None
+        variances = (
+            given.diagonal if diffuse is None else jnp.where(diffuse[None], 0, given.diagonal)
+        )
+        root = Root(_safe_sqrt(frozen(variances)), variances, diffuse, size, dtype)
+        return root, all_finite(variances), (variances >= 0).all()
+    if not callable(given.factor):
+        root = Root(given.factor, None, None, given.factor.shape[2], dtype)
+        return root, all_finite(given.factor), yes
+    root = Root(given.factor, None, None, given.rank or size, dtype)
+    probe = scatter((1, root.rank), dtype)
+    # Doubling and changing sign are exact, so a linear function passes whatever it rounds.
+    once, twice = frozen(root).times(jnp.concatenate([probe, -2 * probe]))
+    return root, (abs(2 * once + twice) <= 1e-3 * abs(once)).all() & all_finite(once), yes
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """The deviations; the roots of the correlations' eigenvalues; their vectors; and soundness."""
+    deviations = _safe_sqrt(matrix.diagonal())
+    divisor = jnp.where(deviations > 0, deviations, 1)
+    values, vectors = jnp.linalg.eigh(matrix / divisor[:, None] / divisor[None])
+    rounding = jnp.finfo(matrix.dtype).eps * values[-1]
+    sound = values[0] >= -16 * (rounding + jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5)
+    sound &= ((deviations > 0)[:, None] | (matrix == 0)).all()
+    return deviations, _safe_sqrt(jnp.where(values > 2 * rounding, values, 0)), vectors, sound
+
+
+def _matrix_root(matrix: Array) -> tuple[Array, Array]:
+    deviations, roots, vectors, sound = _spectrum(matrix)
+    return deviations[:, None] * vectors * roots[None], sound
+
+
+def _moving_root(matrix: Array) -> Array:
+    """The deviations times the symmetric root of the correlations, with two right derivatives.
+
+    They come from Newton steps of zero length, as the eigenvectors have none at a repeated value.
+    """
+    _, roots, vectors, _ = _spectrum(frozen(matrix))
+    deviations = _safe_sqrt(matrix.diagonal())
+    scaled = vectors / jnp.where(deviations > 0, deviations, 1)[:, None]
+    correlations, root = matmul(scaled.T, matmul(matrix, scaled)), jnp.diag(roots)
+    sums = roots[:, None] + roots[None]
+    for _ in range(2):
+        residual = correlations - matmul(root, root)
+        root += (residual - frozen(residual)) / jnp.where(sums > 0, sums, jnp.inf)
+    return deviations[:, None] * matmul(vectors, matmul(root, vectors.T))
+
+
+class InverseCovariance(eqx.Module):
+    """The inverse covariance of the components that are present. Methods take one time's."""
+
+    present: Array  # (..., m)
+    inverse: Array  # (..., m) or (..., m, m)
+
+    def weigh(self, errors: Array) -> Array:
+        """The inverse covariance times a vector or a matrix, whose absent rows do not count."""
+        if errors.ndim == 1:
+            return self.weigh(errors[:, None])[:, 0]
+        errors = jnp.where(self.present[:, None], errors, 0)
+        if self.inverse.ndim == 1:
+            return self.inverse[:, None] * errors
+        return matmul(self.inverse, errors)
+
+    def cost(self, errors: Float[Array, " m"]) -> Float[Array, ""]:
+        """Half the weighted square of the errors."""
+        errors = jnp.where(self.present, errors, 0)
+        return dot(errors, self.weigh(errors)) / 2
+
+    def log_det(self) -> Float[Array, ""]:
+        """The logarithm of the covariance's determinant."""
+        if self.inverse.ndim == 1:
+            return -jnp.log(self.inverse).sum()
+        return -2 * jnp.log(jnp.linalg.cholesky(self.inverse).diagonal()).sum()
+
+    def sharpness(self) -> Float[Array, " m"]:
+        """One over each component's deviation, given the others; zero where it is absent."""
+        diagonal = self.inverse if self.inverse.ndim == 1 else self.inverse.diagonal()
+        return jnp.where(self.present, jnp.sqrt(diagonal), 0)
+
+    def colour(self, noise: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Errors of this covariance, from white noise."""
+        if self.inverse.ndim == 1:
+            return noise / jnp.sqrt(self.inverse)
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(self.inverse).T, noise)
+
+
+def invert_covariance(
+    given: Any, present: Bool[Array, "times m"]
+) -> tuple[InverseCovariance, Bool[Array, ""], Bool[Array, ""]]:
+    """The inverse at each time, and whether the part in use is finite and positive definite."""
+    times, size = present.shape
+    if isinstance(given, Covariance) and given.factor is None:
+        used = jnp.where(present, given.diagonal, 1)
+        return InverseCovariance(present, 1 / used), all_finite(used), (used > 0).all()
+    rank = size
+    if isinstance(given, Covariance):
+        rank, given = given.factor.shape[2], jax.vmap(lambda f: matmul(f, f.T))(given.factor)
+    # Absent components leave the covariance before it is inverted, not the inverse afterwards.
+    used = jax.vmap(restrict)(jnp.broadcast_to(given, (times, size, size)), present)
+    inverse = jax.vmap(lambda matrix: invert_definite(symmetrise(matrix)))(used)
+    definite = all_finite(inverse) & (present.sum(axis=1) <= rank).all()
+    return InverseCovariance(present, inverse), all_finite(used), definite
+
+
+def solve_with_root(root: Root, rough: InverseCovariance, errors: Array) -> Array:
+    """`(L L')^-1 errors` among the components present, by conjugate gradients; NaN if they fail.
+
+    `rough` is a diagonal that is near the inverse.
+    """
+
+    def product(flat: Array) -> Array:
+        rows = jnp.where(rough.present, flat.reshape(errors.shape), 0)
+        return jnp.where(rough.present, root.times(root.transposed_times(rows)), 0).ravel()
+
+    scale = frozen(jax.vmap(InverseCovariance.sharpness)(rough)).ravel()
+    return jax.lax.custom_linear_solve(
+        product,
+        jnp.where(rough.present, errors, 0).ravel(),
+        lambda product, right: solve_symmetric(product, right, scale),
+        symmetric=True,
+    ).reshape(errors.shape)
