@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._implicit import frozen, jvp_of
 from ._arguments import at_time, restrict
 from ._box import at_bounds
-from ._isolation import frozen, jvp_of
 from ._problem import ControlProblem, Drive
 from ._riccati import Path, Plant, path_change, riccati_sweep
 

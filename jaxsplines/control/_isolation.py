@@ -32,7 +32,8 @@ def isolated(kernel: Callable[..., Result]) -> Callable[..., Result]:
     @guarded.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:
         (arguments,), (tangent,) = primals, tangents
-        moving, fixed = _split_by_tangent(arguments, tangent)
+        moves = jax.tree.map(lambda _, change: change is not None, arguments, tangent)
+        moving, fixed = eqx.partition(arguments, moves)
 
         def floats_of(moving: Any) -> tuple:
             return eqx.partition(run(eqx.combine(moving, fixed)), eqx.is_inexact_array)
@@ -42,24 +43,6 @@ def isolated(kernel: Callable[..., Result]) -> Callable[..., Result]:
         return eqx.combine(floats, rest), _keep_if(ok, push_forward(_keep_if(ok, tangent, 0)), 0)
 
     return wraps(kernel)(lambda *arguments: guarded(arguments))
-
-
-def jvp_of(function: Callable[[Any], Result], tree: Any, tangent: Any) -> Result:
-    """The change in `function(tree)`, where `tangent` has `None` for the leaves that stay put."""
-    moving, fixed = _split_by_tangent(tree, tangent)
-    return jax.jvp(lambda moving: function(eqx.combine(moving, fixed)), (moving,), (tangent,))[1]
-
-
-def _split_by_tangent(tree: Any, tangent: Any) -> tuple[Any, Any]:
-    """The leaves of `tree` that have a tangent, and the rest."""
-    moves = jax.tree.map(lambda _, change: change is not None, tree, tangent)
-    return eqx.partition(tree, moves)
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient` for a tree that holds more than arrays."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def _keep_if(condition: jax.Array, tree: Any, otherwise: float) -> Any:

@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._implicit import frozen
 from .._linalg import dot, matmul, matvec, solve_definite, symmetrise
 from .._status import Status, first_failure
 from ._arguments import all_finite, apply, at_time, half_square, restrict
 from ._box import at_bounds, box_minimum
 from ._implicit import linear_plant, with_derivatives
-from ._isolation import frozen
 from ._problem import ControlProblem, Datum, Drive, Inputs, Map, Operators, solve_with
 from ._riccati import Path, control_hessian, riccati_step
 from ._tracking import Tracking

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._implicit import jvp_of
 from .._linalg import invert_definite, matmul, matvec, solve_definite, symmetrise
 from ._arguments import apply
-from ._isolation import jvp_of
 
 
 class Plant(eqx.Module):

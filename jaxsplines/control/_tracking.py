@@ -1,30 +1,17 @@
 """Optimal tracking with a linear model: section 3 of Lakshmivarahan, Lewis and Phan (2013)."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import require_shape
+from .._arrays import as_floats, require_shape
 from .._status import Status, first_failure
-from ._arguments import (
-    all_finite,
-    apply,
-    as_series,
-    as_state,
-    half_square,
-    in_use,
-    matrix_per_step,
-    named_floats,
-    vector_per_step,
-    weight_per_step,
-)
+from ._arguments import all_finite, apply, as_series, as_state, vector_per_step
 from ._isolation import isolated
-from ._problem import InverseCovariance, TreeLayout, invert_covariance
-from ._problem._covariance import flat_covariance
+from ._problem import ControlProblem, Datum, Inputs, solve_with
 from ._riccati import ControlLaw, Path, Plant, optimal_path, riccati_sweep, sweep_and_follow
 
 
@@ -49,25 +36,6 @@ class Tracking(eqx.Module):
     status: Int[Array, ""]
 
 
-class _System(eqx.Module):
-    """The matrices, one for each time, and what is wrong with them."""
-
-    plant: Plant
-    observation_matrix: Float[Array, "N+1 m n"] | None
-    precision: InverseCovariance
-    status: Int[Array, ""]
-
-    def state_weights(self) -> Float[Array, "N+1 n n"]:
-        """`F = H' R^-1 H`."""
-        identity = jnp.eye(self.plant.transition.shape[-1], dtype=self.plant.transition.dtype)
-
-        def one(precision: InverseCovariance, observe: Array | None) -> Array:
-            weighted = precision.weigh(identity if observe is None else observe)
-            return apply(observe, weighted, transpose=True)
-
-        return jax.vmap(one)(self.precision, self.observation_matrix)
-
-
 class Gains(eqx.Module):
     """The part of tracking that needs no observed values; see `tracking_gains`.
 
@@ -78,7 +46,7 @@ class Gains(eqx.Module):
     - `status`: a `Status` code.
     """
 
-    _system: _System
+    _system: ControlProblem
     _sweep: ControlLaw
     status: Int[Array, ""]
 
@@ -137,18 +105,17 @@ def track(
     A `Tracking`. Its status is `INVALID_INPUT` for a value that is not finite, `INDEFINITE` if `R`
     or `C` is not positive definite, and `DIVERGED` on overflow.
     """
-    arrays = named_floats(
+    inputs = Inputs(
+        observations,
+        x0,
+        observation_cov,
         transition=transition,
-        observations=observations,
-        x0=x0,
-        observation_cov=observation_cov,
+        observation_matrix=observation_matrix,
         control_weight=control_weight,
         control_matrix=control_matrix,
-        observation_matrix=observation_matrix,
         forcing=forcing,
     )
-    data = {name: arrays.pop(name) for name in ("observations", "x0", "forcing")}
-    return _track(arrays, data, terminal, parallel)
+    return solve_with(_track, None, inputs, terminal, forcing is not None, parallel)
 
 
 def tracking_gains(
@@ -176,14 +143,21 @@ def tracking_gains(
     observed = jnp.asarray(observed)
     if observed.dtype != bool:
         raise ValueError(f"`observed` must hold booleans, not {observed.dtype}")
-    matrices = named_floats(
+    observed = as_series("observed", observed)
+    inputs = Inputs(
+        observed,
+        observed[0],
+        observation_cov,
         transition=transition,
-        observation_cov=observation_cov,
+        observation_matrix=observation_matrix,
         control_weight=control_weight,
         control_matrix=control_matrix,
-        observation_matrix=observation_matrix,
-    )
-    return _tracking_gains(matrices, observed, terminal, parallel)
+    ).converted()
+    matrices = (inputs.transition, -1), (inputs.observation_matrix, -1), (inputs.control_matrix, -2)
+    sizes = [matrix.shape[axis] for matrix, axis in matrices if getattr(matrix, "ndim", 0) >= 2]
+    x0 = jnp.zeros(sizes[0], inputs.x0.dtype) if sizes else inputs.x0
+    inputs = inputs._replace(observations=jnp.where(observed, inputs.observations, jnp.nan), x0=x0)
+    return solve_with(_gains, None, inputs, terminal, parallel)
 
 
 def track_with_gains(
@@ -206,122 +180,74 @@ def track_with_gains(
 
     A `Tracking`.
     """
-    data = {"observations": observations, "x0": x0, "forcing": forcing}
-    dtype = gains.riccati.dtype
-    data = {name: None if v is None else jnp.asarray(v, dtype) for name, v in data.items()}
-    return _track_with_gains(gains, data, parallel)
-
-
-@eqx.filter_jit
-@isolated
-def _track(matrices: dict, data: dict, terminal: bool, parallel: bool) -> Tracking:
-    present = ~jnp.isnan(as_series("observations", data["observations"]))
-    size = len(as_state("x0", data["x0"]))
-    system = _build_system(in_use(present, terminal), size, **matrices)
-    solve = partial(sweep_and_follow, system.plant, system.state_weights(), parallel=parallel)
-    return _follow(system, system.status, solve, **data)
-
-
-@eqx.filter_jit
-@isolated
-def _tracking_gains(matrices: dict, observed: Array, terminal: bool, parallel: bool) -> Gains:
-    observed = as_series("observed", observed)
-    state_axes = {"transition": -1, "observation_matrix": -1, "control_matrix": -2}
-    sizes = [
-        matrices[name].shape[axis]
-        for name, axis in state_axes.items()
-        if matrices[name] is not None and matrices[name].ndim >= 2
-    ]
-    size = sizes[0] if sizes else observed.shape[1]
-    system = _build_system(in_use(observed, terminal), size, **matrices)
-    law = riccati_sweep(system.plant, system.state_weights(), parallel)
-    status = first_failure(
-        (system.status != Status.OK, system.status), (~all_finite(law.riccati), Status.DIVERGED)
+    data = as_floats(
+        observations=observations,
+        x0=x0,
+        forcing=forcing,
+        missing=["observations"],
+        optional=["forcing"],
     )
-    return Gains(system, law, status)
+    return _follow(gains, *jax.tree.map(lambda v: v.astype(gains.riccati.dtype), data), parallel)
+
+
+def _track(problem: ControlProblem, forced: bool, parallel: bool) -> Tracking:
+    problem = problem.with_dense_weights()
+    data = _pulls(problem), problem.drives.forcing if forced else None, problem.x0
+    return _as_tracking(problem, sweep_and_follow(*_matrices(problem), *data, parallel=parallel))
+
+
+def _gains(problem: ControlProblem, parallel: bool) -> Gains:
+    problem = problem.with_dense_weights()
+    law = riccati_sweep(*_matrices(problem), parallel)
+    status = first_failure(
+        (problem.status != Status.OK, problem.status), (~all_finite(law.riccati), Status.DIVERGED)
+    )
+    return Gains(problem, law, status)
 
 
 @eqx.filter_jit
 @isolated
-def _track_with_gains(gains: Gains, data: dict, parallel: bool) -> Tracking:
-    solve = partial(optimal_path, gains._sweep, parallel=parallel)
-    return _follow(gains._system, gains.status, solve, **data)
-
-
-def observation_matrices(
-    matrix: Array | None, present: Bool[Array, "N+1 m"], size: int
-) -> Float[Array, "N+1 m n"] | None:
-    """`H` at each time, or `None` for the identity."""
-    times, observed = present.shape
-    if matrix is not None:
-        return matrix_per_step("observation_matrix", matrix, times, observed, size)
-    if observed != size:
-        raise ValueError(
-            f"`observations` has {observed} components and the state has {size}; "
-            f"give an `observation_matrix` of shape ({observed}, {size})"
-        )
-    return None
-
-
-def _build_system(
-    present: Bool[Array, "N+1 m"],
-    size: int,
-    transition: Array,
-    observation_cov: Array,
-    control_weight: Array,
-    control_matrix: Array | None,
-    observation_matrix: Array | None,
-) -> _System:
-    steps = len(present) - 1
-    finite = all_finite(transition, control_weight, control_matrix, observation_matrix)
-    transition = matrix_per_step("transition", transition, steps, size, size)
-    if control_matrix is not None:
-        control_matrix = matrix_per_step("control_matrix", control_matrix, steps, size, "p")
-    controls = size if control_matrix is None else control_matrix.shape[-1]
-    weight, weight_definite = weight_per_step("control_weight", control_weight, steps, controls)
-    weight = weight if weight.ndim == 3 else jax.vmap(jnp.diag)(weight)
-    observe = observation_matrices(observation_matrix, present, size)
-    layout = TreeLayout.of("observations", present[0])
-    given = flat_covariance("observation_cov", observation_cov, layout, steps + 1, weight.dtype)
-    precision, cov_finite, cov_definite = invert_covariance(given, present)
-    status = first_failure(
-        (~(finite & cov_finite), Status.INVALID_INPUT),
-        (~(weight_definite & cov_definite), Status.INDEFINITE),
-    )
-    return _System(Plant(transition, control_matrix, weight), observe, precision, status)
-
-
 def _follow(
-    system: _System,
-    status: Array,
-    solve: Callable[[Array, Array | None, Array], Path],
-    observations: Array,
-    x0: Array,
-    forcing: Array | None,
+    gains: Gains, observations: Array, x0: Array, forcing: Array | None, parallel: bool
 ) -> Tracking:
-    plant, observe, precision = system.plant, system.observation_matrix, system.precision
-    steps, size, _ = plant.transition.shape
-    observations = as_series("observations", observations)
-    require_shape("observations", observations, precision.present.shape)
-    observations = jnp.where(precision.present, observations, 0)
-    x0 = as_state("x0", x0, size)
-    finite = all_finite(observations, x0, forcing)
+    problem, observations = gains._system, as_series("observations", observations)
+    require_shape("observations", observations, problem.data.value.shape)
+    data = replace(problem.data, value=jnp.where(problem.data.precision.present, observations, 0))
+    x0 = as_state("x0", x0, len(problem.x0))
     if forcing is not None:
-        forcing = vector_per_step("forcing", forcing, steps, size)
-
-    def pull(precision: InverseCovariance, observe: Array | None, observation: Array) -> Array:
-        return apply(observe, precision.weigh(observation), transpose=True)
-
-    path = solve(jax.vmap(pull)(precision, observe, observations), forcing, x0)
-    states, controls = path.states, path.controls
-    misfit = jax.vmap(InverseCovariance.cost)(
-        precision, observations - jax.vmap(apply)(observe, states)
-    )
-    cost = misfit.sum() + jax.vmap(half_square)(plant.control_weight, controls).sum()
+        forcing = vector_per_step("forcing", forcing, *problem.drives.forcing.shape)
     status = first_failure(
-        (status != Status.OK, status),
-        (~finite, Status.INVALID_INPUT),
-        (~all_finite(cost, states[-1]), Status.DIVERGED),
+        (gains.status != Status.OK, gains.status),
+        (~all_finite(data.value, x0, forcing), Status.INVALID_INPUT),
     )
-    increments = jax.vmap(apply)(plant.control_matrix, controls)
-    return Tracking(states, controls, increments, path.costates, cost, status)
+    problem = replace(problem, data=data, status=status)
+    return _as_tracking(problem, optimal_path(gains._sweep, _pulls(problem), forcing, x0, parallel))
+
+
+def _matrices(problem: ControlProblem) -> tuple[Plant, Array]:
+    """The plant, and `F = H' R^-1 H`."""
+    drives, identity = problem.drives, jnp.eye(len(problem.x0), dtype=problem.x0.dtype)
+
+    def weight(datum: Datum) -> Array:
+        weighted = datum.precision.weigh(identity if datum.args is None else datum.args)
+        return apply(datum.args, weighted, transpose=True)
+
+    plant = Plant(drives.args, drives.control_matrix, drives.control_weight)
+    return plant, jax.vmap(weight)(problem.data)
+
+
+def _pulls(problem: ControlProblem) -> Array:
+    def pull(datum: Datum) -> Array:
+        return apply(datum.args, datum.precision.weigh(datum.value), transpose=True)
+
+    return jax.vmap(pull)(problem.data)
+
+
+def _as_tracking(problem: ControlProblem, path: Path) -> Tracking:
+    cost = problem.cost(path.states, path.controls)
+    status = first_failure(
+        (problem.status != Status.OK, problem.status),
+        (~all_finite(cost, path.states[-1]), Status.DIVERGED),
+    )
+    increments = jax.vmap(apply)(problem.drives.control_matrix, path.controls)
+    return Tracking(path.states, path.controls, increments, path.costates, cost, status)

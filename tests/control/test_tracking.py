@@ -188,8 +188,8 @@ def test_ten_thousand_steps_in_float32_stay_finite_symmetric_and_definite():
     [
         ("transition", np.ones((2, 3, 3))),
         ("observations", np.ones((1, 2))),
-        ("observations", np.ones((4, 2, 1))),
-        ("x0", np.ones((3, 1))),
+        ("observations", np.ones(())),
+        ("x0", np.ones(0)),
         ("observation_cov", np.ones((3, 3))),
         ("control_weight", np.ones(3)),
         ("control_matrix", np.ones(3)),
