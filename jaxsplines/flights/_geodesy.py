@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import wraps
 from inspect import signature
 from math import factorial, pi
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def elementwise(function: _Function) -> _Function:
     compiled = jax.jit(lambda *arrays: function(*jnp.broadcast_arrays(*arrays)))
 
     @wraps(function)
-    def checked(*args: Given, **kwargs: Given) -> Array:
+    def checked(*args: Given, **kwargs: Given) -> Any:
         given = names.bind(*args, **kwargs).arguments
         return compiled(*as_floats(**given, missing=given))
 

@@ -1,10 +1,14 @@
 """The most likely flight order of reports that share a stated time."""
 
+from dataclasses import fields
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._arrays import Given, require_type
 from ._geodesy import EARTH_RADIUS, unit_position
+from ._lanes import Lane
 from ._profile import Profile
 
 # The joint estimator orders reports first, so these are part of its parameter format.
@@ -15,7 +19,7 @@ _STRONGEST_TREND = 350.0
 
 
 @jax.jit
-def order_reports(profile: Profile) -> Int[Array, " n"]:
+def order_reports(profile: Profile | Given) -> Int[Array, " n"]:
     """The permutation that puts reports with one stated time in their most likely flight order.
 
     The reports before and after a tie give the direction of flight, and the tied ones are ranked
@@ -25,13 +29,14 @@ def order_reports(profile: Profile) -> Int[Array, " n"]:
 
     **Arguments:**
 
-    - `profile`: reports sorted by stated time.
+    - `profile`: reports sorted by stated time, or a lane of such profiles.
 
     **Returns:**
 
     Indices into the profile; padding stays last. Apply them with
     `jax.tree.map(lambda leaf: leaf[order], profile)`.
     """
+    require_type("profile", profile, Profile, "a Profile")
     profile = jax.lax.stop_gradient(profile)
     if len(profile.time) < 2:
         return jnp.arange(len(profile.time), dtype=jnp.int32)
@@ -57,7 +62,9 @@ def invert_permutation(order: Int[Array, " n"]) -> Int[Array, " n"]:
 
 def _number_ties(profile: Profile) -> Int[Array, " n"]:
     """Which run of equal stated times each report is in. Padding is never tied."""
-    starts = (profile.time[1:] != profile.time[:-1]) | ~profile.mask[1:]
+    starts = (
+        (profile.time[1:] != profile.time[:-1]) | ~profile.mask[1:] | Lane.of(profile).starts[1:]
+    )
     return jnp.cumsum(jnp.pad(starts, (1, 0)), dtype=jnp.int32)
 
 
@@ -104,7 +111,8 @@ def _progress(profile: Profile, tie: Int[Array, " n"]) -> Float[Array, " n"]:
     extremes = jax.ops.segment_max(both_signs, tie, len(tie), indices_are_sorted=True)
     centre = (extremes[:, :5] - extremes[:, 5:]) / 2
 
-    trend = _trend(centre)
+    owner = jnp.zeros_like(tie).at[tie].set(Lane.of(profile).first)
+    trend = _trend(centre, owner[1:] == owner[:-1])
     speed = jnp.linalg.norm(trend[:, 1:], axis=1, keepdims=True)
     # The small constants settle the direction where there is no trend.
     climb = trend[:, :1] + 1e-3
@@ -114,11 +122,11 @@ def _progress(profile: Profile, tie: Int[Array, " n"]) -> Float[Array, " n"]:
     return jnp.nan_to_num(jnp.sum(offset * weight[tie], axis=1))
 
 
-def _trend(centre: Float[Array, "n 5"]) -> Float[Array, "n 4"]:
+def _trend(centre: Float[Array, "n 5"], linked: Array) -> Float[Array, "n 4"]:
     """Rates of change at each tie, from the ties on either side; the nearer counts for more."""
     step = jnp.diff(centre, axis=0)
     duration, change = step[:, :1], step[:, 1:]
-    usable: Bool[Array, "n-1 4"] = jnp.isfinite(change) & (duration > 0)
+    usable: Bool[Array, "n-1 4"] = jnp.isfinite(change) & (duration > 0) & linked[:, None]
 
     def either_side(value: Array) -> Array:
         padded = jnp.pad(jnp.where(usable, value, 0), ((1, 1), (0, 0)))
@@ -131,7 +139,7 @@ def _trend(centre: Float[Array, "n 5"]) -> Float[Array, "n 4"]:
 def _fingerprint(profile: Profile) -> UInt32[Array, " n"]:
     """A hash of each report, which orders those that progress cannot tell apart."""
     code = jnp.zeros(profile.time.shape, jnp.uint32)
-    for value in jax.tree.leaves(profile):
+    for value in (getattr(profile, f.name) for f in fields(profile) if f.name != "number"):
         bits = jax.lax.bitcast_convert_type(jnp.nan_to_num(value.astype(jnp.float32)), jnp.uint32)
         code = (code ^ (code >> 15) ^ bits) * jnp.uint32(0x9E3779B1)
     return code

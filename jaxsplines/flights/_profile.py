@@ -3,10 +3,18 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import as_flags, as_floats, broadcast_argument, require_shape
+from .._arrays import (
+    as_flags,
+    as_floats,
+    broadcast_argument,
+    real_array,
+    require_shape,
+    require_type,
+)
 
 
 class Profile(eqx.Module):
@@ -24,6 +32,9 @@ class Profile(eqx.Module):
     - `wind_speed`: m/s; NaN or omitted where unknown.
     - `half_gate`: each true time lies within this many seconds of the stated one.
     - `mask`: false for padding, which comes last and may hold any values.
+    - `number`: integers, to lay several profiles end to end in one *lane*. A new profile begins
+      wherever the number changes, and all of the above then holds within each.
+      `joint_estimate` and `order_reports` take a lane, and treat each profile as if it were alone.
     """
 
     time: Float[Array, " n"]
@@ -34,6 +45,7 @@ class Profile(eqx.Module):
     wind_speed: Float[Array, " n"]
     half_gate: Float[Array, " n"]
     mask: Bool[Array, " n"]
+    number: Int[Array, " n"] | None
 
     def __init__(
         self,
@@ -46,6 +58,7 @@ class Profile(eqx.Module):
         *,
         half_gate: Any = 30.0,
         mask: Any = True,
+        number: Any = None,
     ) -> None:
         given = {
             "time": time,
@@ -65,3 +78,16 @@ class Profile(eqx.Module):
         for name, array in arrays.items():
             setattr(self, name, broadcast_argument(name, array, shape))
         self.mask = broadcast_argument("mask", as_flags("mask", mask), shape)
+        if number is not None:
+            number = real_array("number", number)
+            if not jnp.issubdtype(number.dtype, jnp.integer):
+                raise TypeError(f"`number` must hold integers, not {number.dtype}")
+            number = broadcast_argument("number", jnp.asarray(number), shape)
+        self.number = number
+
+
+def require_one_profile(profile: Any) -> None:
+    """Refuse anything but a `Profile` that is not a lane."""
+    require_type("profile", profile, Profile, "a Profile")
+    if profile.number is not None:
+        raise ValueError("this function takes one profile at a time; leave out `number`")

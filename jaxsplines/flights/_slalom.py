@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, require_type
+from .._arrays import Given, as_floats
 from .._limits import is_valid_height
 from ..splines import fit_slalom
 from ._airspeed._estimate import airspeed_estimate
 from ._ordering import invert_permutation, rank_by_time
-from ._profile import Profile
+from ._profile import Profile, require_one_profile
 
 
 class SlalomEstimate(eqx.Module):
@@ -51,7 +51,7 @@ def slalom_estimate(
 
     **Returns:** a `SlalomEstimate`.
     """
-    require_type("profile", profile, Profile, "a Profile")
+    require_one_profile(profile)
     options = as_floats(time_scale=time_scale, softness=softness)
     scale, soft = (option.astype(profile.time.dtype) for option in options)
     return _slalom_estimate(profile, scale, soft, airspeed_method, max_nodes)

@@ -4,10 +4,15 @@ import pytest
 from scipy import stats
 from scipy.linalg import block_diag
 
-from jaxsplines.flights._gaps import fill_gaps
+from jaxsplines.flights import Profile
 from jaxsplines.flights._joint._gates import Site, fit_gate, truncated_moments
 from jaxsplines.flights._joint._path import _undo_rounding
 from jaxsplines.flights._joint._sweep import Channel, solve_posterior
+from jaxsplines.flights._lanes import Lane
+
+
+def alone(count):
+    return Lane.of(Profile(np.zeros(count), np.zeros(count)))
 
 
 def dense_posterior(model):
@@ -49,7 +54,7 @@ def test_sweep_matches_a_dense_solve():
     model = tuple(Channel(*rng.uniform(0.2, 1.2, (9, 7))) for _ in range(3))
     model[1].precision[2] = model[1].information[2] = 0  # a missing observation
     mean, variance, push, push_variance = dense_posterior(model)
-    posterior = jax.jit(solve_posterior)(model)
+    posterior = jax.jit(solve_posterior)(model, np.arange(7) == 0)
     np.testing.assert_allclose(posterior.level + posterior.rate, mean, rtol=1e-8)
     np.testing.assert_allclose(posterior.clock_variance, variance[0], rtol=1e-8)
     np.testing.assert_allclose(posterior.rate_variance, variance[3:], rtol=1e-8)
@@ -82,7 +87,9 @@ def test_gaps_are_filled_as_numpy_interpolates():
     time, values = np.cumsum(rng.uniform(1, 9, 12)), rng.normal(size=(3, 12))
     patterns = np.array([np.arange(12) % 3 == 1, np.arange(12) == 5, np.zeros(12, bool)])
     for row, known in zip(values, patterns, strict=True):
-        (filled,) = jax.jit(fill_gaps)(np.where(known, row, np.nan)[None], known, time)
+        (filled,) = jax.jit(Lane.fill_gaps)(
+            alone(12), np.where(known, row, np.nan)[None], known, time
+        )
         expected = np.interp(time, time[known], row[known]) if known.any() else 0 * time
         np.testing.assert_allclose(filled, expected)
 
@@ -103,6 +110,6 @@ MINUTES = np.round(TRUE * 60) / 60
     ],
 )
 def test_the_rounding_of_positions_is_recognised(reported, restored, resolution):
-    *found, step = jax.jit(_undo_rounding)(*reported, np.ones(20, bool))
+    *found, step = jax.jit(_undo_rounding)(alone(20), *reported, np.ones(20, bool))
     np.testing.assert_allclose(found, restored, atol=1e-9)
-    assert step == pytest.approx(resolution)
+    np.testing.assert_allclose(step, resolution)

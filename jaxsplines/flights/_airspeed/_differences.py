@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._gaps import divide, last_where, next_where
+from .._lanes import divide, last_where, next_where
 from ._track import Speeds, Track, length
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._arrays import Given, broadcast_argument, real_array, require_shape, require_type
+from ..._arrays import Given, broadcast_argument, real_array, require_shape
 from ..._errors import require_one_of
 from ..._status import Status, first_failure
 from ...splines._smoothing import require_order
-from .._profile import Profile
+from .._profile import Profile, require_one_profile
 from ._differences import centred_speeds, two_point_speeds
 from ._smoothing import (
     smoothed_speeds,
@@ -111,7 +111,7 @@ def airspeed_estimate(
 
     **Returns:** an `AirspeedEstimate`.
     """
-    require_type("profile", profile, Profile, "a Profile")
+    require_one_profile(profile)
     require_one_of("method", method, _METHODS)
     given = {
         "smoothing_time": smoothing_time,

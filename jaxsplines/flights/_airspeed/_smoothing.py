@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ..._arrays import Given
 from ...splines._smoothing import kernel_sums
-from .._gaps import divide
 from .._geodesy import elementwise
+from .._lanes import divide
 from ._track import Speeds, Track, length
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...splines._bounded import fit_bounded
-from .._gaps import divide
 from .._geodesy import EARTH_RADIUS, east_north, sin_cos_degrees, wrap_degrees
+from .._lanes import divide
 from ._track import Speeds, Track
 
 # Beyond this latitude, longitude is no longer a smooth function of time along a straight path.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._limits import is_valid_position, is_valid_wind
-from .._gaps import fill_gaps, last_where, next_where
 from .._geodesy import displacement, east_north, known_wind
+from .._lanes import Lane, last_where, next_where
 from .._profile import Profile
 
 
@@ -59,7 +59,7 @@ def make_track(profile: Profile, usable: Bool[Array, " n"]) -> Track:
         for values in (profile.time, profile.latitude, profile.longitude)
     )
     wind = known_wind(latitude, longitude, profile.wind_direction, profile.wind_speed, has_wind)
-    wind = fill_gaps(wind.T, has_wind, time).T[source]
+    wind = Lane.of(profile).fill_gaps(wind.T, has_wind, time).T[source]
     spanned = ((last_where(has_wind) >= 0) & (next_where(has_wind) < time.size))[source]
     return Track(time, latitude, longitude, wind, has_position, has_wind, spanned, source)
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from ..._arrays import Given, require_type
 from ..._limits import is_valid_height
-from ..._status import Status, first_failure
+from ..._status import Status
+from .._lanes import Lane, keep, take
 from .._ordering import invert_permutation, order_reports
 from .._profile import Profile
 from ._course import Course, lay_course
@@ -18,7 +19,6 @@ from ._model import Adjustments, Rate, Solution, first_iterate, solve_model
 from ._parameters import JointParameters, shipped_parameters
 from ._path import Path, lay_path
 from ._readout import JointEstimate, read_out
-from ._sequences import keep
 from ._steady import Steady, fit_steady
 
 # Times must be representable to this many seconds.
@@ -35,8 +35,8 @@ def joint_estimate(
 
     **Arguments:**
 
-    - `profile`: the reports. Positions and winds may be missing at any of them; one that is out of
-      range counts as missing.
+    - `profile`: one profile, or a lane of them. Positions and winds may be missing at any report;
+      one that is out of range counts as missing.
     - `parameters`: `JointParameters.default()` if omitted.
 
     **Returns:**
@@ -54,41 +54,57 @@ def joint_estimate(
 
 @jax.jit
 def _joint_estimate(profile: Profile, parameters: JointParameters) -> JointEstimate:
-    dtype, status = profile.time.dtype, _check(profile)
-    if len(profile.time) < 2:
+    lane = Lane.of(profile)
+    status = _check(profile, lane)
+    if len(status) < 2:
         unknown = {field.name: jnp.nan * profile.time for field in fields(JointEstimate)}
-        return JointEstimate(**unknown | {"outlier": profile.mask & False, "status": status})
-    parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), parameters)
+        estimate = JointEstimate(**unknown | {"outlier": profile.mask & False, "status": status})
+    else:
+        estimate = _estimate(profile, lane, status == Status.OK, parameters)
+        status = jnp.where(status == Status.OK, estimate.status, status)
+    if profile.number is None:
+        status = status[0] if len(status) else jnp.int32(Status.TOO_FEW_POINTS)
+    return replace(estimate, status=status)
 
+
+def _check(profile: Profile, lane: Lane) -> Int[Array, " n"]:
+    """The status of each report's profile."""
+    mask, time, gate = profile.mask, profile.time, profile.half_gate
+    if not len(mask):
+        return jnp.zeros(0, jnp.int32)
+    valid = jnp.isfinite(time) & is_valid_height(profile.height)
+    valid &= jnp.isfinite(gate) & (gate >= 0) & (lane.starts | lane.previous(mask))
+    imprecise = jnp.finfo(time.dtype).eps * jnp.abs(time) > _COARSEST_TIME
+    step = keep(~lane.starts, time - lane.previous(time))
+    found = lane.any(keep(mask, jnp.stack([~valid, imprecise, step < 0, step > 0])))
+    invalid, imprecise, unsorted, lasts = found
+    failures = {
+        Status.INVALID_INPUT: invalid,
+        Status.IMPRECISE_TIMES: imprecise,
+        Status.NOT_INCREASING: unsorted,
+        Status.TOO_FEW_POINTS: ~lasts,
+    }
+    return jnp.select(
+        list(failures.values()), [jnp.int32(code) for code in failures], jnp.int32(Status.OK)
+    )
+
+
+def _estimate(
+    profile: Profile, lane: Lane, usable: Array, parameters: JointParameters
+) -> JointEstimate:
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, profile.time.dtype), parameters)
     # A profile that cannot be used becomes all padding, so that its gradient is zero, not NaN.
-    present = profile.mask & (status == Status.OK)
-    profile = jax.tree.map(lambda leaf: jnp.where(present, leaf, jnp.zeros_like(leaf)), profile)
+    present, number = profile.mask & usable, profile.number
+    profile = jax.tree.map(lambda leaf: leaf if leaf is number else keep(present, leaf), profile)
     order = order_reports(profile)
-    profile = jax.tree.map(lambda leaf: leaf.at[order].get(mode="promise_in_bounds"), profile)
+    profile = jax.tree.map(lambda leaf: take(leaf, order), profile)
 
-    course = lay_course(profile)
+    course = lay_course(profile, lane)
     path = lay_path(profile, course, parameters.heading_timescale)
-    steady = fit_steady(course, path, profile.time - profile.time[0])
+    steady = fit_steady(course, path, profile.time - take(profile.time, lane.first))
     estimate = read_out(profile, course, path, steady, *_iterate(course, path, steady, parameters))
     place = invert_permutation(order)
-    estimate = jax.tree.map(lambda leaf: leaf[place] if leaf.ndim else leaf, estimate)
-    return replace(estimate, status=jnp.where(status == Status.OK, estimate.status, status))
-
-
-def _check(profile: Profile) -> Int[Array, ""]:
-    mask, time, gate = profile.mask, profile.time, profile.half_gate
-    valid = jnp.isfinite(time) & is_valid_height(profile.height)
-    valid &= jnp.isfinite(gate) & (gate >= 0)
-    step = keep(mask[1:], jnp.diff(time))
-    return first_failure(
-        (jnp.any(mask & ~valid) | jnp.any(mask[1:] & ~mask[:-1]), Status.INVALID_INPUT),
-        (
-            jnp.any(mask & (jnp.finfo(time.dtype).eps * jnp.abs(time) > _COARSEST_TIME)),
-            Status.IMPRECISE_TIMES,
-        ),
-        (jnp.any(step < 0), Status.NOT_INCREASING),
-        (~jnp.any(step > 0), Status.TOO_FEW_POINTS),
-    )
+    return jax.tree.map(lambda leaf: take(leaf, place), estimate)
 
 
 def _iterate(
@@ -103,7 +119,9 @@ def _iterate(
         adjustments = Adjustments(*network.adjust_priors(memory))
         iterate, solution, strain = solve_model(course, path, iterate, adjustments, parameters)
         features = sweep_features(course, steady, iterate, solution, strain)
-        memory = network.remember(context + bias[None], memory, features, course.present)
+        memory = network.remember(
+            course.lane, context + bias[None], memory, features, course.present
+        )
         return (iterate, memory, solution), None
 
     zero = jnp.zeros_like(course.gate)

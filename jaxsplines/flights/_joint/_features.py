@@ -9,26 +9,28 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
+from .._lanes import keep
 from ._course import Course, typical_airspeed
 from ._model import Iterate, Solution, Strain
 from ._path import Path
-from ._sequences import contrast, following, keep, previous
+from ._sequences import contrast
 from ._steady import Steady
 
 
 def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, "49 n"]:
     """The features that no sweep changes."""
+    lane = course.lane
     linked, rise, stated = course.has_interval, course.rise, course.stated_interval
-    paired = linked & previous(linked)
-    rise_change = contrast(rise, previous(rise), 10)
+    paired = linked & lane.previous(linked)
+    rise_change = contrast(rise, lane.previous(rise), 10)
     of_pair = [
-        contrast(stated, previous(stated), 20),
-        1 / (1 + (stated - previous(stated)) ** 2),
-        2 * contrast(course.interval, previous(course.interval), 0.1),
+        contrast(stated, lane.previous(stated), 20),
+        1 / (1 + (stated - lane.previous(stated)) ** 2),
+        2 * contrast(course.interval, lane.previous(course.interval), 0.1),
         rise_change,
         soft_sign(10 * jnp.abs(rise_change)),
         *(unevenness - 1 for unevenness in course.unevenness),
-        contrast(path.advance, previous(path.advance), 1000),
+        contrast(path.advance, lane.previous(path.advance), 1000),
     ]
     overrun = path.advance - (path.speed + path.mean_tailwind) * course.interval
     of_interval = [
@@ -44,7 +46,7 @@ def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, 
     before = jnp.vstack([keep(paired, jnp.stack(of_pair)), keep(linked, jnp.stack(of_interval))])
 
     height = jnp.clip(course.height, -500, 15_000)
-    lowest = jnp.min(jnp.where(course.present, height, 15_000))
+    lowest = -lane.most(-jnp.where(course.present, height, 15_000))
     of_report = [
         1.0,
         height / 4000 - 1,
@@ -56,22 +58,23 @@ def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, 
         path.located & ~path.spike,
         4 * soft_sign(path.position_sd / 800) - 1,
         soft_sign(10 * path.bend),
-        soft_sign(10 * previous(path.bend)),
+        soft_sign(10 * lane.previous(path.bend)),
         path.bend,
         course.coarse_heights,
-        jnp.any(path.has_wind),
+        lane.any(path.has_wind),
         steady.weight,
         2 / (1 + steady.misfit**4),
-        jnp.where(jnp.any(path.has_advance), 2 / (1 + steady.path_misfit), 0),
+        jnp.where(lane.any(path.has_advance), 2 / (1 + steady.path_misfit), 0),
     ]
     of_report = [jnp.broadcast_to(jnp.asarray(f, rise.dtype), rise.shape) for f in of_report]
-    return jnp.vstack([before, following(before), jnp.stack(of_report)])
+    return jnp.vstack([before, lane.following(before), jnp.stack(of_report)])
 
 
 def sweep_features(
     course: Course, steady: Steady, iterate: Iterate, solution: Solution, strain: Strain
 ) -> Float[Array, "25 n"]:
     """The features of the latest sweep."""
+    lane = course.lane
     linked, climb, speed = course.has_interval, solution.climb, solution.speed
     climb_scale = 1.5 + jnp.abs(climb.value) / 6
     log_interval = keep(linked, jnp.log(iterate.interval / 30))
@@ -81,8 +84,11 @@ def sweep_features(
         solution.place,
         2 * soft_sign(strain.beyond_gate / 5),
         log_interval / 1.5,
-        following(log_interval) / 1.5,
-        keep(linked & previous(linked), soft_sign(3 * (log_interval - previous(log_interval)))),
+        lane.following(log_interval) / 1.5,
+        keep(
+            linked & lane.previous(linked),
+            soft_sign(3 * (log_interval - lane.previous(log_interval))),
+        ),
         2 * soft_sign(3 * strain.interval_sd / iterate.interval),
         jnp.clip(strain.interval_leverage, 0, 1),
         *(3 * soft_sign(score / 3) for score in (*strain.pushes, *strain.residuals)),

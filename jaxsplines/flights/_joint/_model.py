@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
+from .._lanes import Lane, keep
 from ._course import Course, shortest_interval, typical_airspeed
 from ._gates import Site, fit_gate
 from ._parameters import JointParameters
 from ._path import Path
-from ._sequences import following, keep, previous, scaled
+from ._sequences import scaled
 from ._sweep import CLOCK, HEIGHT, PATH, Channel, Posterior, solve_posterior
 
 # Every constant in this module is part of the parameter format.
@@ -114,6 +115,7 @@ def solve_model(
     course: Course, path: Path, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
 ) -> tuple[Iterate, Solution, Strain]:
     """Solve the model once, and linearise it afresh."""
+    lane = course.lane
     # A stated time can be wrong, as where two feeds with different clocks are merged. This
     # adjustment counts twice, to reach from nothing to a minute.
     doubt = scaled(scaled(_CLOCK_SD / course.gate, adjust.clock_error), adjust.clock_error) ** 2
@@ -121,7 +123,7 @@ def solve_model(
     clock = _clock_channel(course, iterate.interval, trusted, adjust)
     height, climb = _height_channel(course, iterate, adjust, parameters)
     along, speed = _path_channel(course, path, iterate, adjust, parameters)
-    posterior = solve_posterior((clock, height, along))
+    posterior = solve_posterior((clock, height, along), lane.starts)
 
     offset = posterior.level[CLOCK]
     gate_fit = fit_gate(offset / course.gate, posterior.clock_variance / course.gate**2, trusted)
@@ -132,8 +134,8 @@ def solve_model(
         iterate.interval + keep(course.has_interval, posterior.rate[CLOCK]),
         jnp.maximum(iterate.interval / 4, shortest_interval(course.gate)),
     )
-    mean_climb = climb.mean + 2 * climb.weight * _over_interval(posterior.rate[HEIGHT])
-    mean_speed = speed.mean + 2 * speed.weight * _over_interval(posterior.rate[PATH])
+    mean_climb = climb.mean + 2 * climb.weight * _over_interval(lane, posterior.rate[HEIGHT])
+    mean_speed = speed.mean + 2 * speed.weight * _over_interval(lane, posterior.rate[PATH])
 
     air_advance = path.advance - path.mean_tailwind * interval
     solution = Solution(
@@ -141,8 +143,8 @@ def solve_model(
         place_sd=jnp.sqrt(gate_fit.variance),
         height_shift=posterior.level[HEIGHT],
         path_shift=posterior.level[PATH],
-        climb=_rate(posterior, HEIGHT, climb, course.rise, interval, course.has_interval),
-        speed=_rate(posterior, PATH, speed, air_advance, interval, path.has_advance),
+        climb=_rate(lane, posterior, HEIGHT, climb, course.rise, interval, course.has_interval),
+        speed=_rate(lane, posterior, PATH, speed, air_advance, interval, path.has_advance),
     )
     strain = Strain(
         cavity_mean=gate_fit.cavity_mean,
@@ -164,12 +166,13 @@ def solve_model(
 
 def _clock_channel(course: Course, interval: Array, site: Site, adjust: Adjustments) -> Channel:
     """An interval either repeats the one before, or is free to move about its latest estimate."""
-    linked, zero = course.has_interval, jnp.zeros_like(interval)
+    lane, linked, zero = course.lane, course.has_interval, jnp.zeros_like(interval)
     freedom = jax.nn.sigmoid(2 - 16 * soft_sign(adjust.steady_cadence / 3))
-    freedom = jnp.where(linked & previous(linked), freedom, 1)
+    freedom = jnp.where(linked & lane.previous(linked), freedom, 1)
     repeat = 1 - freedom
     drive = (
-        repeat * (previous(interval) - interval) + freedom * interval * adjust.interval_shift / 4
+        repeat * (lane.previous(interval) - interval)
+        + freedom * interval * adjust.interval_shift / 4
     )
     free_sd = scaled(0.5 * interval + 0.3 * course.gate + 1, adjust.interval_freedom)
     return Channel(
@@ -188,10 +191,10 @@ def _clock_channel(course: Course, interval: Array, site: Site, adjust: Adjustme
 def _height_channel(
     course: Course, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
 ) -> tuple[Channel, _Usual]:
-    linked, interval = course.has_interval, iterate.interval
-    local = _at_reports(course.climb, linked)
+    lane, linked, interval = course.lane, course.has_interval, iterate.interval
+    local = _at_reports(lane, course.climb, linked)
     usual = local + (2 + jnp.abs(local) / 4) * adjust.climb_shift
-    mean = _over_interval(usual) + jnp.abs(iterate.mean_climb) * adjust.rise_shift / 4
+    mean = _over_interval(lane, usual) + jnp.abs(iterate.mean_climb) * adjust.rise_shift / 4
     sd = scaled(parameters.climb_sd, adjust.climb_roughness)
     rate = _relax(interval / parameters.climb_timescale, sd, linked)
     slip_variance = scaled(interval, adjust.climb_slip) ** 2 * rate.mean_variance
@@ -215,13 +218,13 @@ def _height_channel(
 def _path_channel(
     course: Course, path: Path, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
 ) -> tuple[Channel, _Usual]:
-    linked, interval = path.has_advance, iterate.interval
+    lane, linked, interval = course.lane, path.has_advance, iterate.interval
     usual = typical_airspeed(course.height) * (1 + adjust.speed_shift / 4)
-    mean = _over_interval(usual)
+    mean = _over_interval(lane, usual)
     sd = scaled(parameters.airspeed_sd, adjust.speed_roughness)
     rate = _relax(interval / parameters.airspeed_timescale, sd, course.has_interval)
     # The path through a turn is longer than its chord, by an amount that is only roughly known.
-    turning = path.bend + previous(path.bend)
+    turning = path.bend + lane.previous(path.bend)
     shortfall = turning / 12 + (0.02 + turning / 4) * adjust.advance_shift
     advance = path.advance + shortfall * iterate.mean_speed * interval
     mean_variance = rate.mean_variance + _TURN_VARIANCE * turning
@@ -242,20 +245,26 @@ def _path_channel(
 
 
 def _rate(
-    posterior: Posterior, channel: int, usual: _Usual, change: Array, interval: Array, usable: Array
+    lane: Lane,
+    posterior: Posterior,
+    channel: int,
+    usual: _Usual,
+    change: Array,
+    interval: Array,
+    usable: Array,
 ) -> Rate:
     """A channel's rate, beside the plain differences of its smoothed level on either side."""
     value, level = usual.at_report + posterior.rate[channel], posterior.level[channel]
-    mean = (change + level - previous(level)) / interval
+    mean = (change + level - lane.previous(level)) / interval
     # A wrongly stamped interval can imply any rate at all.
     limit = 10 + jnp.abs(value)
     before = keep(usable, limit * soft_sign((mean - value) / limit))
-    after = keep(following(usable), limit * soft_sign((following(mean) - value) / limit))
+    after = keep(lane.following(usable), limit * soft_sign((lane.following(mean) - value) / limit))
     return Rate(value, _root(posterior.rate_variance[channel]), before, after)
 
 
-def _over_interval(values: Array) -> Array:
-    return (values + previous(values)) / 2
+def _over_interval(lane: Lane, values: Array) -> Array:
+    return (values + lane.previous(values)) / 2
 
 
 def _root(variance: Array) -> Array:
@@ -278,7 +287,7 @@ def _relax(elapsed: Array, sd: Array, linked: Array) -> _Relaxation:
     )
 
 
-def _at_reports(values: Array, linked: Array) -> Array:
+def _at_reports(lane: Lane, values: Array, linked: Array) -> Array:
     """The mean of a quantity over the intervals on either side of each report."""
     values, count = keep(linked, values), linked.astype(values.dtype)
-    return (values + following(values)) / jnp.maximum(count + following(count), 1)
+    return (values + lane.following(values)) / jnp.maximum(count + lane.following(count), 1)

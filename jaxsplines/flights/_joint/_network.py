@@ -7,7 +7,7 @@ from jax.nn import soft_sign
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arrays import Given
-from ._sequences import accumulate
+from .._lanes import Lane
 
 # These sizes are part of the parameter format.
 ROUNDS = 4
@@ -60,7 +60,12 @@ class Network(eqx.Module):
         return _apply(self.course, features.T)
 
     def remember(
-        self, context: Array, memory: Array, features: Float[Array, "sweep n"], present: Array
+        self,
+        lane: Lane,
+        context: Array,
+        memory: Array,
+        features: Float[Array, "sweep n"],
+        present: Array,
     ) -> Float[Array, "n width"]:
         """The memory after a sweep, from the one before and what each report's neighbours know."""
         own = context + _apply(self.recall, memory) + _apply(self.sweep, features.T)
@@ -70,10 +75,10 @@ class Network(eqx.Module):
         carry = 0.5 + 0.5 * soft_sign(3 + 4 * gates)
         values = values * (1 - carry)
         heard = [
-            jnp.pad(own[:-1, :_ADJOINING], ((1, 0), (0, 0))),
-            jnp.pad(own[1:, -_ADJOINING:], ((0, 1), (0, 0))),
-            accumulate(values[:, :_RELAYED].T, carry[:, :_RELAYED].T).T,
-            accumulate(values[:, _RELAYED:].T, carry[:, _RELAYED:].T, reverse=True).T,
+            lane.previous(own[:, :_ADJOINING].T).T,
+            lane.following(own[:, -_ADJOINING:].T).T,
+            lane.accumulate(values[:, :_RELAYED].T, carry[:, :_RELAYED].T).T,
+            lane.accumulate(values[:, _RELAYED:].T, carry[:, _RELAYED:].T, reverse=True).T,
         ]
         mixed = own + _activate(_apply(self.mix, own) + _apply(self.heed, jnp.hstack(heard)))
         return 8 * soft_sign(mixed / 8)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._limits import FASTEST_FLIGHT, is_valid_position, is_valid_wind
-from .._gaps import fill_gaps, last_where, next_where
 from .._geodesy import EARTH_RADIUS, east_north, known_wind, unit_position
+from .._lanes import Lane, keep
 from .._profile import Profile
 from ._course import Course, typical_airspeed
-from ._sequences import dot, following, keep, length, on_grid, previous, remove_spikes, window_sums
+from ._sequences import dot, length, on_grid, remove_spikes, window_sums
 
 # Every constant in this module is part of the parameter format.
 _LEAP, _LEAP_SPEED = 1500.0, 1.5  # A spike leaps this many m, plus this many typical airspeeds.
@@ -25,6 +25,7 @@ class Path(NamedTuple):
     located: Bool[Array, " n"]  # A position was reported.
     spike: Bool[Array, " n"]
     position_sd: Float[Array, " n"]  # Of rounding, along the heading.
+    moves: Bool[Array, " n"]  # The profile advances somewhere.
     has_advance: Bool[Array, " n"]
     advance: Float[Array, " n"]  # Over the ground, along the heading.
     sidestep: Float[Array, " n"]  # Through the air, across the heading.
@@ -38,37 +39,43 @@ class Path(NamedTuple):
 
 def lay_path(profile: Profile, course: Course, heading_timescale: Array) -> Path:
     """The path of the profile whose course is `course`."""
-    interval, typical = course.interval, typical_airspeed(course.height)
+    lane, interval, typical = course.lane, course.interval, typical_airspeed(course.height)
     located = course.present & is_valid_position(profile.latitude, profile.longitude)
     has_wind = located & is_valid_wind(profile.wind_direction, profile.wind_speed)
-    *place, resolution = _undo_rounding(profile.latitude, profile.longitude, located)
+    *place, resolution = _undo_rounding(lane, profile.latitude, profile.longitude, located)
     time = profile.time + course.offset
     wind = known_wind(*place, profile.wind_direction, profile.wind_speed / (1 + _TINY), has_wind)
-    wind = fill_gaps(wind.T, has_wind, time)
-    position = fill_gaps(EARTH_RADIUS * unit_position(*place).T, located, time)
+    wind = lane.fill_gaps(wind.T, has_wind, time)
+    position = lane.fill_gaps(EARTH_RADIUS * unit_position(*place).T, located, time)
     reach = _LEAP + 1e5 * resolution + _LEAP_SPEED * typical * interval
-    position, spike = remove_spikes(position, located, interval, reach=reach)
-    chord = keep(course.has_interval, position - previous(position))
+    position, spike = remove_spikes(lane, position, located, interval, reach=reach)
+    chord = keep(course.has_interval, position - lane.previous(position))
     has_advance = _is_flown(course, length(chord), located & ~spike, resolution)
 
-    mean_wind = (wind + previous(wind)) / 2
+    mean_wind = (wind + lane.previous(wind)) / 2
     air_chord = keep(has_advance, chord - mean_wind * interval[None])
     # Rounding hides the heading of a short step, so its neighbours lend theirs.
-    heading = _unit(window_sums(air_chord, interval, heading_timescale * (0.1 + resolution / 0.01)))
-    onward = following(keep(has_advance, heading))
-    heading_at_report = _unit(
-        keep(has_advance, heading) / interval[None] + onward / (following(interval)[None] + 1e-3)
+    heading = _unit(
+        window_sums(lane, air_chord, interval, heading_timescale * (0.1 + resolution / 0.01))
     )
-    air_advance = dot(air_chord, heading)
-    flown, duration = window_sums(jnp.stack([air_advance, keep(has_advance, interval)]), interval)
+    onward = lane.following(keep(has_advance, heading))
+    heading_at_report = _unit(
+        keep(has_advance, heading) / interval[None]
+        + onward / (lane.following(interval)[None] + 1e-3)
+    )
+    advance, air_advance = keep(has_advance, dot(chord, heading)), dot(air_chord, heading)
+    flown, duration = window_sums(
+        lane, jnp.stack([air_advance, keep(has_advance, interval)]), interval
+    )
     return Path(
         located=located,
         spike=spike,
         position_sd=_rounding_sd(place, heading_at_report, resolution),
+        moves=lane.any(advance != 0),
         has_advance=has_advance,
-        advance=keep(has_advance, dot(chord, heading)),
+        advance=advance,
         sidestep=length(air_chord - heading * air_advance[None]),
-        bend=keep(has_advance & following(has_advance), 1 - dot(heading, onward)),
+        bend=keep(has_advance & lane.following(has_advance), 1 - dot(heading, onward)),
         speed=(flown + 5 * typical) / (duration + 5),
         has_wind=has_wind,
         mean_tailwind=keep(has_advance, dot(mean_wind, heading)),
@@ -79,8 +86,10 @@ def lay_path(profile: Profile, course: Course, heading_timescale: Array) -> Path
 
 def _is_flown(course: Course, distance: Array, trusted: Array, resolution: Array) -> Array:
     """Whether each step lies between trusted positions, and is short enough to be real."""
-    longest = course.stated_interval + course.gate + previous(course.gate)
-    spanned = previous(last_where(trusted) >= 0) & (next_where(trusted) < len(trusted))
+    lane = course.lane
+    earlier, later = lane.nearest(trusted)
+    longest = course.stated_interval + course.gate + lane.previous(course.gate)
+    spanned = lane.previous(earlier >= 0) & (later >= 0)
     possible = distance < _SLACK + 2e5 * resolution + FASTEST_FLIGHT * longest
     return course.has_interval & spanned & possible
 
@@ -99,30 +108,34 @@ def _unit(vectors: Float[Array, "c n"]) -> Float[Array, "c n"]:
 
 
 def _undo_rounding(
-    latitude: Array, longitude: Array, located: Array
-) -> tuple[Array, Array, Float[Array, ""]]:
+    lane: Lane, latitude: Array, longitude: Array, located: Array
+) -> tuple[Array, Array, Array]:
     """Positions with any second rounding undone, and the step, in degrees, of the first.
 
     Many aircraft report whole arc-minutes, which are later rounded or cut to hundredths of a
     degree. Only three of every five hundredths can then occur.
     """
     degrees = keep(located, jnp.stack([latitude, longitude]))
-    known = jnp.broadcast_to(located, degrees.shape)
     # Five hundredths are three arc-minutes, so the pattern repeats with that period.
     hundredths = jnp.round(100 * jnp.abs(degrees))
     residue = hundredths - 5 * jnp.floor(hundredths / 5 + 0.1)
-    fresh = known & (degrees != previous(degrees))
+    fresh = located[None] & (degrees != lane.previous(degrees))
 
-    def absent(*residues: int) -> Array:
-        seen = sum(jnp.sum(fresh & (residue == r)) for r in residues)
-        return (jnp.sum(fresh) >= 8) & (15 * seen <= jnp.sum(fresh))
+    def tally(flags: Array) -> Array:
+        return lane.total(flags[0].astype(jnp.int32) + flags[1].astype(jnp.int32))
 
-    in_hundredths = on_grid(100 * degrees, known, 0.02)
-    in_tenths = on_grid(10 * degrees, known, 0.002) & (jnp.sum(fresh) >= 4)
-    twice_rounded = in_hundredths & (absent(1, 4) | absent(2, 4))
-    in_minutes = twice_rounded | (~in_hundredths & on_grid(60 * degrees, known, 0.035))
+    def absent(other: int) -> Array:
+        """Whether the residues 4 and `other` hardly occur."""
+        seen = tally(fresh & ((residue == other) | (residue == 4)))
+        return (changes >= 8) & (15 * seen <= changes)
+
+    changes = tally(fresh)
+    in_hundredths = on_grid(lane, 100 * degrees, located, 0.02)
+    in_tenths = on_grid(lane, 10 * degrees, located, 0.002) & (changes >= 4)
+    twice_rounded = in_hundredths & (absent(1) | absent(2))
+    in_minutes = twice_rounded | (~in_hundredths & on_grid(lane, 60 * degrees, located, 0.035))
     correction = jnp.sign(degrees) * (jnp.round(0.6 * residue) / 60 - residue / 100)
-    degrees = degrees + jnp.where(twice_rounded, correction, 0)
+    degrees = degrees + keep(twice_rounded, correction)
     resolution = jnp.asarray(0.001, degrees.dtype)
     for found, step in ((in_hundredths, 0.01), (in_minutes, 1 / 60), (in_tenths, 0.1)):
         resolution = jnp.where(found, step, resolution)

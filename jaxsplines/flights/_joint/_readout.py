@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._status import Status, first_failure
+from ..._status import Status
 from .._profile import Profile
 from ._course import Course
 from ._model import Rate, Solution
 from ._path import Path
-from ._sequences import following, scaled
+from ._sequences import scaled
 from ._steady import Steady
 
 # Every constant in this module is part of the parameter format.
@@ -35,7 +34,7 @@ class JointEstimate(eqx.Module):
     - `airspeed`, `airspeed_sd`: horizontal, m/s; NaN without a position and a wind.
     - `ground_speed`, `ground_speed_sd`: m/s; NaN without a position.
     - `outlier`: true where a height or position was discounted.
-    - `status`: a `Status` code.
+    - `status`: a `Status` code. For a lane there is one for each report, which is its profile's.
     """
 
     time: Float[Array, " n"]
@@ -48,7 +47,7 @@ class JointEstimate(eqx.Module):
     ground_speed: Float[Array, " n"]
     ground_speed_sd: Float[Array, " n"]
     outlier: Bool[Array, " n"]
-    status: Int[Array, ""]
+    status: Int[Array, "*profiles"]
 
 
 class _RateCorrections(NamedTuple):
@@ -74,10 +73,10 @@ def read_out(
     )
     wind_widen = next(stored)
 
-    stated, gate = profile.time, profile.half_gate
+    lane, stated, gate = course.lane, profile.time, profile.half_gate
     offset = gate * (solution.place + solution.place_sd * time_shift)
     time = stated + jnp.clip(offset + steady.weight * (steady.offset - offset), -gate, gate)
-    time = jnp.clip(jax.lax.cummax(time), stated - gate, stated + gate)
+    time = jnp.clip(lane.running_max(time), stated - gate, stated + gate)
     climb, climb_sd = _correct(solution.climb, steady.climb, of_climb)
     climb += steady.weight * (steady.climb - climb)
     airspeed, airspeed_sd = _correct(solution.speed, steady.speed, of_speed)
@@ -86,7 +85,7 @@ def read_out(
     # An uncertain heading leaves the tailwind uncertain.
     tailwind_sd = scaled(path.wind_speed / 10, wind_widen)
 
-    has_speed = path.located & jnp.any(path.advance != 0)
+    has_speed = path.located & path.moves
     estimates = {
         "time": (time, course.present),
         "time_sd": (gate * scaled(solution.place_sd, time_widen), course.present),
@@ -98,18 +97,19 @@ def read_out(
         "ground_speed": (jnp.sqrt(jnp.maximum(ground_square, 1e-6)), has_speed),
         "ground_speed_sd": (jnp.sqrt(airspeed_sd**2 + tailwind_sd**2), has_speed),
     }
-    sound = ~jnp.any(jnp.stack([known & ~jnp.isfinite(x) for x, known in estimates.values()]))
+    overflows = jnp.stack([known & ~jnp.isfinite(x) for x, known in estimates.values()])
+    sound = ~lane.any(jnp.any(overflows, axis=0))
     outlier = (
         course.height_spike
         | path.spike
-        | (has_speed & ~path.has_advance & ~following(path.has_advance))
+        | (has_speed & ~path.has_advance & ~lane.following(path.has_advance))
         | (jnp.abs(solution.height_shift) > _HEIGHT_OUTLIER)
         | (path.located & (jnp.abs(solution.path_shift) > _PATH_OUTLIER))
     )
     return JointEstimate(
         **{name: jnp.where(known & sound, x, jnp.nan) for name, (x, known) in estimates.items()},
         outlier=outlier & course.present & sound,
-        status=first_failure((~sound, Status.DIVERGED)),
+        status=jnp.where(sound, jnp.int32(Status.OK), jnp.int32(Status.DIVERGED)),
     )
 
 

@@ -66,16 +66,20 @@ class Posterior(NamedTuple):
     push_variance: tuple[Array, ...]
 
 
-def solve_posterior(model: Model) -> Posterior:
-    """The exact posterior of `model`, in time linear in the number of reports."""
+def solve_posterior(model: Model, starts: Array) -> Posterior:
+    """The exact posterior of `model`, in time linear in the number of reports.
+
+    The state begins afresh wherever a profile `starts`.
+    """
     zero = jnp.zeros_like(model[CLOCK].forcing[0])
     start = [zero for _ in _STATE], {(i, j): zero for i in _STATE for j in _STATE if i <= j}
-    _, filtered = jax.lax.scan(_forward, start, model)
-    return jax.lax.scan(_backward, start, (model, filtered), reverse=True)[1]
+    _, filtered = jax.lax.scan(_forward, start, (model, starts))
+    return jax.lax.scan(_backward, start, (model, starts, filtered), reverse=True)[1]
 
 
-def _forward(state: tuple[_Vector, _Symmetric], step: Model) -> tuple[tuple, tuple]:
-    mean, covariance = list(state[0]), dict(state[1])
+def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, tuple]:
+    step, starts = inputs
+    mean, covariance = _restart(state, starts)
     for target, weights in _before_noise(step):
         _transform(mean, covariance, target, weights)
     for k in CHANNELS:
@@ -105,7 +109,7 @@ def _forward(state: tuple[_Vector, _Symmetric], step: Model) -> tuple[tuple, tup
 
 def _backward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, Posterior]:
     adjoint, curvature = list(state[0]), dict(state[1])
-    step, (mean, covariance, updates) = inputs
+    step, starts, (mean, covariance, updates) = inputs
     mean = [mean[i] + _dot(_column(covariance, i), adjoint) for i in _STATE]
 
     def variance(i: int) -> Array:
@@ -135,7 +139,11 @@ def _backward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, 
 
     levels, rates = tuple(mean[:_RATE]), tuple(mean[_RATE:])
     posterior = Posterior(levels, rates, clock_variance, rate_variance, push, push_variance)
-    return (adjoint, curvature), posterior
+    return _restart((adjoint, curvature), starts), posterior
+
+
+def _restart(state: tuple[_Vector, _Symmetric], starts: Array) -> tuple[_Vector, _Symmetric]:
+    return jax.tree.map(lambda entry: jax.lax.select(starts, jnp.zeros_like(entry), entry), state)
 
 
 def _before_noise(step: Model) -> list[tuple[int, dict]]:

@@ -1,0 +1,125 @@
+"""Operations along profiles that are laid end to end. Reports run along the last axis.
+
+Nothing passes from one profile to the next, not even a NaN: values are selected, never multiplied
+by zero.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ._profile import Profile
+
+
+class Lane(NamedTuple):
+    """Where each report's profile begins and ends."""
+
+    starts: Bool[Array, " n"]
+    ends: Bool[Array, " n"]
+    first: Int[Array, " n"]
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Lane":
+        index = jnp.arange(len(profile.time), dtype=jnp.int32)
+        if profile.number is None:
+            return cls(index == 0, index == len(index) - 1, jnp.zeros_like(index))
+        starts = (index == 0) | (profile.number != jnp.roll(profile.number, 1))
+        return cls(starts, jnp.roll(starts, -1), last_where(starts))
+
+    def previous(self, values: Array) -> Array:
+        """Each report's predecessor's value; zero for the first."""
+        widths = [(0, 0)] * (values.ndim - 1) + [(1, 0)]
+        return keep(~self.starts, jnp.pad(values[..., :-1], widths))
+
+    def following(self, values: Array) -> Array:
+        """Each report's successor's value; zero for the last."""
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
+        return keep(~self.ends, jnp.pad(values[..., 1:], widths))
+
+    def total(self, values: Array) -> Array:
+        """The sum over each report's profile."""
+        return self._reduce(jax.ops.segment_sum, values)
+
+    def most(self, values: Array) -> Array:
+        """The greatest value in each report's profile."""
+        return self._reduce(jax.ops.segment_max, values)
+
+    def count(self, flags: Array) -> Array:
+        return self.total(flags.astype(jnp.int32))
+
+    def any(self, flags: Array) -> Array:
+        return self.count(flags) > 0
+
+    def nearest(self, flags: Bool[Array, " n"]) -> tuple[Array, Array]:
+        """The indices of the nearest flags up to and from each report in its profile, or -1."""
+        before, after = last_where(flags), next_where(flags)
+        within = (after < len(flags)) & (self.first[after] == self.first)
+        return jnp.where(before >= self.first, before, -1), jnp.where(within, after, -1)
+
+    def accumulate(self, values: Array, carry: Array, *, reverse: bool = False) -> Array:
+        """Running sums `total[i] = values[i] + carry[i] * total[i - 1]`, or those from the end."""
+
+        def step(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, carry = inputs
+            total = value + carry * jnp.where(carry == 0, 0, total)
+            return total, total
+
+        carry = keep(
+            ~(self.ends if reverse else self.starts), jnp.broadcast_to(carry, values.shape)
+        )
+        inputs = jnp.moveaxis(values, -1, 0), jnp.moveaxis(carry, -1, 0)
+        totals = jax.lax.scan(step, jnp.zeros_like(values[..., 0]), inputs, reverse=reverse)[1]
+        return jnp.moveaxis(totals, 0, -1)
+
+    def running_max(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        def step(most: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, starts = inputs
+            most = jnp.where(starts | (value >= most), value, most)
+            return most, most
+
+        return jax.lax.scan(step, values[0], (values, self.starts))[1]
+
+    def fill_gaps(
+        self, values: Float[Array, "c n"], known: Bool[Array, " n"], time: Float[Array, " n"]
+    ) -> Float[Array, "c n"]:
+        """Unknown values interpolated in time and held beyond the ends; zero if none is known."""
+        before, after = self.nearest(known)
+        own = jnp.arange(len(time), dtype=before.dtype)
+        before = jnp.where(before < 0, jnp.where(after < 0, own, after), before)
+        after, values = jnp.where(after < 0, before, after), keep(known, values)
+        share = divide(time - take(time, before), take(time, after) - take(time, before), 0)
+        return take(values, before) + share[None] * (take(values, after) - take(values, before))
+
+    def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
+        options = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+        reduced = reduce(values.T, self.first, len(self.first), **options)
+        return take(reduced.T, self.first)
+
+
+def keep(mask: Bool[Array, " n"], values: Array) -> Array:
+    """`values` where `mask` holds and zero elsewhere."""
+    return jax.lax.select(jnp.broadcast_to(mask, values.shape), values, jnp.zeros_like(values))
+
+
+def take(values: Array, index: Int[Array, " m"]) -> Array:
+    """`values[..., index]`, for indices that need no checking."""
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def last_where(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """For each entry, the last index up to its own where `flags` holds, or -1."""
+    return jax.lax.cummax(jnp.where(flags, jnp.arange(flags.size, dtype=jnp.int32), -1))
+
+
+def next_where(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """For each entry, the first index from its own where `flags` holds, or `n`."""
+    index = jnp.arange(flags.size, dtype=jnp.int32)
+    return jax.lax.cummin(jnp.where(flags, index, flags.size), reverse=True)
+
+
+def divide(amount: Array, duration: Array, otherwise: ArrayLike) -> Array:
+    """`amount / duration` where the duration is positive, with a finite gradient elsewhere."""
+    return jnp.where(duration > 0, amount / jnp.where(duration > 0, duration, 1), otherwise)
