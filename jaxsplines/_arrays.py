@@ -51,6 +51,11 @@ def as_flags(name: str, value: Any) -> Array:
     return jnp.asarray(real_array(name, value), bool)
 
 
+def as_switch(name: str, value: Any) -> bool:
+    """An option that is on or off, and cannot be traced."""
+    return bool(real_array(name, value))
+
+
 def as_integer(name: str, value: Any, *, least: int | None = None) -> int:
     """An argument that fixes a size or a count, and so cannot be traced, as a Python integer."""
     try:

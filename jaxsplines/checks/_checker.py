@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._arrays import as_switch, real_array, require_type
 from ._layout import Layout
 from ._report import Finding, Report
 
@@ -45,10 +46,14 @@ def check_gradient(
     A `Report`.
     """
 
+    require_type("gradient", gradient, Callable, "a function")
+
     def adjoint(x: Any, weight: Any) -> Any:
         if getattr(weight, "shape", None) != ():
             raise ValueError("`function` must return one number; for more, use `check_adjoint`")
-        return jax.tree.map(lambda leaf: float(weight) * np.asarray(leaf), gradient(x))
+        return jax.tree.map(
+            lambda leaf: float(weight) * np.asarray(real_array("gradient", leaf)), gradient(x)
+        )
 
     return _check(function, ("gradient", adjoint), None, x, autodiff, tolerance, key, name)
 
@@ -122,7 +127,10 @@ def _check(
     key: PRNGKeyArray | None,
     name: str,
 ) -> Report:
-    inputs = Layout("x", x, autodiff)
+    for label, given in ("function", function), named_adjoint, ("tangent", tangent or function):
+        require_type(label, given, Callable, "a function")
+    require_type("key", key, jax.Array | np.ndarray | None, "a key from `jax.random.key`")
+    inputs = Layout("x", x, as_switch("autodiff", autodiff))
     point = inputs.flatten("x", x)
     result = function(inputs.unflatten(point))
     outputs = Layout("function(x)", result, autodiff)
@@ -135,6 +143,7 @@ def _check(
     epsilon = float(np.finfo(dtype).eps)
     if tolerance is None:
         tolerance = 1e-10 if dtype == np.float64 else 1e-4
+    tolerance = float(real_array("tolerance", tolerance))
     random = np.random.default_rng(0 if key is None else jax.random.key_data(key).tolist())
     scales = inputs.scales(point)
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import real_array
+
 
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(
@@ -20,9 +22,15 @@ class Layout:
         entries, self._structure = jax.tree.flatten_with_path(example, _is_list_of_numbers)
         self._as_array = jnp.asarray if for_jax else np.asarray
         self._names = [name + jax.tree_util.keystr(path) for path, _ in entries]
-        self._leaves = [np.asarray(self._as_array(leaf) * 1.0) for _, leaf in entries]
-        if any(np.iscomplexobj(leaf) for leaf in self._leaves):
-            raise ValueError(f"`{name}` must be real; split it into real and imaginary parts")
+        given = (real_array(n, leaf) for n, (_, leaf) in zip(self._names, entries, strict=True))
+        self._leaves = [
+            np.asarray(
+                self._as_array(
+                    leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else np.asarray(leaf, float)
+                )
+            )
+            for leaf in given
+        ]
         self.size = sum(leaf.size for leaf in self._leaves)
         if self.size == 0:
             raise ValueError(f"`{name}` holds no numbers")
@@ -31,9 +39,10 @@ class Layout:
     def flatten(self, name: str, tree: Any) -> np.ndarray:
         """What the function called `name` returned, which must be shaped as the example."""
         try:
-            leaves = [np.asarray(leaf, float) for leaf in self._structure.flatten_up_to(tree)]
+            leaves = self._structure.flatten_up_to(tree)
         except (ValueError, TypeError) as error:
             raise ValueError(f"`{name}` must return the structure {self._structure}") from error
+        leaves = [np.asarray(real_array(name, leaf), float) for leaf in leaves]
         for label, leaf, example in zip(self._names, leaves, self._leaves, strict=True):
             if leaf.shape != example.shape:
                 raise ValueError(

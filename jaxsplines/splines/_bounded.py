@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from ._contacts import Bounds, find_contacts, solve_on
 from ._loops import run_search
@@ -35,13 +35,13 @@ class BoundedFit(eqx.Module):
 
 
 def fit_bounded(
-    nodes: Float[ArrayLike, " m"],
-    lower: Float[ArrayLike, "#m"],
-    upper: Float[ArrayLike, "#m"],
+    nodes: Float[ArrayLike, " m"] | Given,
+    lower: Float[ArrayLike, "#m"] | Given,
+    upper: Float[ArrayLike, "#m"] | Given,
     *,
-    time_scale: Float[ArrayLike, ""] | None = None,
-    softness: Float[ArrayLike, "#m"] = 0.0,
-    mask: Bool[ArrayLike, " m"] | None = None,
+    time_scale: Float[ArrayLike, ""] | Given | None = None,
+    softness: Float[ArrayLike, "#m"] | Given = 0.0,
+    mask: Bool[ArrayLike, " m"] | Given | None = None,
 ) -> BoundedFit:
     """The least-energy spline with `lower <= value <= upper` at each node.
 
@@ -61,7 +61,12 @@ def fit_bounded(
     **Returns:** a `BoundedFit`.
     """
     nodes, lower, upper, softness, scale = as_floats(
-        nodes, lower, upper, softness, jnp.inf if time_scale is None else time_scale
+        nodes=nodes,
+        lower=lower,
+        upper=upper,
+        softness=softness,
+        time_scale=jnp.inf if time_scale is None else time_scale,
+        missing=() if mask is None else ("nodes", "lower", "upper", "softness"),
     )
     mask = checked_mask("nodes", nodes, mask)
     require_shape("time_scale", scale, ())

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, as_integer, require_shape
+from .._arrays import Given, as_floats, as_integer, as_switch, require_shape
 from .._projection import knots_are_sorted
 
 
@@ -31,12 +31,12 @@ def repeat_ends(knots: Array, before: int, after: int) -> Array:
 
 
 def clamped_knots(
-    internal: Float[ArrayLike, " i"],
+    internal: Float[ArrayLike, " i"] | Given,
     order: int,
     *,
-    lower: Float[ArrayLike, ""] = 0.0,
-    upper: Float[ArrayLike, ""] = 1.0,
-) -> Float[Array, " i+2*order"]:
+    lower: Float[ArrayLike, ""] | Given = 0.0,
+    upper: Float[ArrayLike, ""] | Given = 1.0,
+) -> Float[Array, " knots"]:
     """The knots of a closed interval: each end repeated `order` times (2.17).
 
     **Arguments:**
@@ -47,7 +47,7 @@ def clamped_knots(
 
     **Returns:** knots for `len(internal) + order` B-splines, which sum to one on the interval.
     """
-    internal, lower, upper = as_floats(internal, lower, upper)
+    internal, lower, upper = as_floats(internal=internal, lower=lower, upper=upper)
     order = as_integer("order", order, least=1)
     require_shape("internal", internal, ("i",))
     return jnp.concatenate([jnp.full(order, lower), internal, jnp.full(order, upper)])
@@ -105,8 +105,8 @@ def _basis(knots: Array, x: Array, order: int, derivative: int) -> Array:
 
 
 def bspline_basis(
-    knots: Float[ArrayLike, " n+order"],
-    x: Float[ArrayLike, "*points"],
+    knots: Float[ArrayLike, " n+order"] | Given,
+    x: Float[ArrayLike, "*points"] | Given,
     order: int,
     *,
     derivative: int = 0,
@@ -124,7 +124,7 @@ def bspline_basis(
 
     **Returns:** the values, with one B-spline per index of a new last axis.
     """
-    knots, x = as_floats(knots, x)
+    knots, x = as_floats(knots=knots, x=x, missing=["x"])
     order = checked_order(order, knots)
     derivative = as_integer("derivative", derivative, least=0)
     return _basis(knots, x, order, derivative)
@@ -161,7 +161,7 @@ def _integrals(knots: Array, x: Array, order: int) -> BSplineIntegrals:
 
 
 def bspline_integrals(
-    knots: Float[ArrayLike, " n+order"], x: Float[ArrayLike, "*points"], order: int
+    knots: Float[ArrayLike, " n+order"] | Given, x: Float[ArrayLike, "*points"] | Given, order: int
 ) -> BSplineIntegrals:
     """The exact integrals of every B-spline, as sums of B-splines of the next order (2.19).
 
@@ -169,7 +169,7 @@ def bspline_integrals(
 
     **Returns:** a `BSplineIntegrals`.
     """
-    knots, x = as_floats(knots, x)
+    knots, x = as_floats(knots=knots, x=x, missing=["x"])
     return _integrals(knots, x, checked_order(order, knots))
 
 
@@ -183,17 +183,21 @@ class BSpline(eqx.Module):
     - `order`: degree plus one.
     """
 
-    knots: Float[Array, " n+order"]
+    knots: Float[Array, " knots"]
     coefficients: Float[Array, " n"]
     order: int = eqx.field(static=True)
 
     def __init__(self, knots: Any, coefficients: Any, order: int) -> None:
-        self.knots, self.coefficients = as_floats(knots, coefficients)
+        self.knots, self.coefficients = as_floats(knots=knots, coefficients=coefficients)
         self.order = order = checked_order(order, self.knots)
         require_shape("coefficients", self.coefficients, (self.knots.size - order,))
 
     def __call__(
-        self, x: Float[ArrayLike, "*points"], derivative: int = 0, *, extrapolate: bool = True
+        self,
+        x: Float[ArrayLike, "*points"] | Given,
+        derivative: int = 0,
+        *,
+        extrapolate: bool = True,
     ) -> Float[Array, "*points"]:
         """Evaluate the spline, from the `order` B-splines that are not zero at each point.
 
@@ -205,7 +209,8 @@ class BSpline(eqx.Module):
           false, the value there is NaN. The end knots themselves are inside.
         """
         derivative = as_integer("derivative", derivative, least=0)
-        return _evaluate(self, as_floats(x, self.knots)[0], derivative, extrapolate)
+        x, _ = as_floats(x=x, knots=self.knots, missing=["x"])
+        return _evaluate(self, x, derivative, as_switch("extrapolate", extrapolate))
 
     def antiderivative(self) -> "BSpline":
         """The spline of the next order that is the integral of this one from its first knot."""

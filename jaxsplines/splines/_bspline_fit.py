@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, broadcast_argument, require_shape
 from .._linalg import matvec
 from .._projection import Projection, project
 from .._status import Status, first_failure
@@ -43,7 +43,7 @@ def _schoenberg_whitney(knots: Array, x: Array, order: int) -> Array:
 
 
 def schoenberg_whitney(
-    knots: Float[ArrayLike, " n+order"], x: Float[ArrayLike, " points"], order: int
+    knots: Float[ArrayLike, " n+order"] | Given, x: Float[ArrayLike, " points"] | Given, order: int
 ) -> Bool[Array, ""]:
     """Whether values at `x` determine a spline (Schoenberg and Whitney, 1953).
 
@@ -86,12 +86,12 @@ def _projection(
 
 
 def bspline_projection(
-    knots: Float[ArrayLike, " n+order"],
-    x: Float[ArrayLike, " points"],
+    knots: Float[ArrayLike, " n+order"] | Given,
+    x: Float[ArrayLike, " points"] | Given,
     order: int,
     *,
-    weights: Float[ArrayLike, " #points"] = 1.0,
-    smoothing: Float[ArrayLike, ""] | None = None,
+    weights: Float[ArrayLike, " #points"] | Given = 1.0,
+    smoothing: Float[ArrayLike, ""] | Given | None = None,
     penalised_derivative: int = 2,
 ) -> Projection:
     """The matrix that takes values at `x` to B-spline coefficients (3.8).
@@ -131,13 +131,13 @@ def _coefficients(projection: Projection, y: Array, used: Array) -> tuple[Array,
 
 
 def fit_bspline(
-    knots: Float[ArrayLike, " n+order"],
-    x: Float[ArrayLike, " points"],
-    y: Float[ArrayLike, " points"],
+    knots: Float[ArrayLike, " n+order"] | Given,
+    x: Float[ArrayLike, " points"] | Given,
+    y: Float[ArrayLike, " points"] | Given,
     order: int,
     *,
-    weights: Float[ArrayLike, " #points"] = 1.0,
-    smoothing: Float[ArrayLike, ""] | None = None,
+    weights: Float[ArrayLike, " #points"] | Given = 1.0,
+    smoothing: Float[ArrayLike, ""] | Given | None = None,
     penalised_derivative: int = 2,
 ) -> BSplineFit:
     """The spline on `knots` that interpolates, fits or smooths `y`.

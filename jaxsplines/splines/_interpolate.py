@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import as_floats, require_shape
+from .._arrays import Given, as_floats, require_shape
 from ._nodes import checked_mask, prepare_nodes
 from ._segment import stiffness
 from ._spline import Spline, finish_spline
 
 
 def fit_spline(
-    nodes: Float[ArrayLike, " m"],
-    values: Float[ArrayLike, " m"],
+    nodes: Float[ArrayLike, " m"] | Given,
+    values: Float[ArrayLike, " m"] | Given,
     *,
-    time_scale: Float[ArrayLike, ""] | None = None,
-    mask: Bool[ArrayLike, " m"] | None = None,
+    time_scale: Float[ArrayLike, ""] | Given | None = None,
+    mask: Bool[ArrayLike, " m"] | Given | None = None,
 ) -> Spline:
     """The least-energy spline through `values` at `nodes`.
 
@@ -33,7 +33,13 @@ def fit_spline(
     **Returns:** a `Spline`, whose status is `INVALID_INPUT`, `TOO_FEW_POINTS` or `NOT_INCREASING`
     if there is none.
     """
-    nodes, values, scale = as_floats(nodes, values, jnp.inf if time_scale is None else time_scale)
+    padded = () if mask is None else ("nodes", "values")
+    nodes, values, scale = as_floats(
+        nodes=nodes,
+        values=values,
+        time_scale=jnp.inf if time_scale is None else time_scale,
+        missing=padded,
+    )
     mask = checked_mask("nodes", nodes, mask)
     require_shape("values", values, nodes.shape)
     return _fit_spline(nodes, values, scale, mask)

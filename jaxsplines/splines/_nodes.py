@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import broadcast_argument, require_shape
+from .._arrays import as_flags, broadcast_argument, require_shape
 from .._status import Status, first_failure
 
 
@@ -13,7 +13,7 @@ def checked_mask(name: str, abscissae: Array, mask: Any) -> Array:
     """The mask for a one-dimensional argument; all true if none is given."""
     require_shape(name, abscissae, ("n",))
     return broadcast_argument(
-        "mask", jnp.asarray(True if mask is None else mask, bool), abscissae.shape
+        "mask", as_flags("mask", True if mask is None else mask), abscissae.shape
     )
 
 

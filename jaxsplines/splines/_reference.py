@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._arrays import Given, real_array
 from .._status import Status
 from ._segment import stiffness
 from ._spline import Spline
@@ -36,9 +37,9 @@ def _held_spline(hessian: np.ndarray, state: np.ndarray, on: np.ndarray) -> np.n
 
 
 def fit_bounded_reference(
-    nodes: Float[ArrayLike, " m"],
-    lower: Float[ArrayLike, " m"],
-    upper: Float[ArrayLike, " m"],
+    nodes: Float[ArrayLike, " m"] | Given,
+    lower: Float[ArrayLike, " m"] | Given,
+    upper: Float[ArrayLike, " m"] | Given,
     *,
     time_scale: float | None = None,
 ) -> Spline:
@@ -48,12 +49,15 @@ def fit_bounded_reference(
 
     **Returns:** the `Spline`.
     """
-    nodes, lower, upper = (np.asarray(array, float) for array in (nodes, lower, upper))
+    nodes, lower, upper = (
+        np.asarray(real_array(name, array), float)
+        for name, array in {"nodes": nodes, "lower": lower, "upper": upper}.items()
+    )
     if nodes.ndim != 1 or len(nodes) < 2 or not np.all(np.diff(nodes) > 0):
         raise ValueError("`nodes` must be two or more strictly increasing numbers")
     if not nodes.shape == lower.shape == upper.shape or not np.all(lower <= upper):
         raise ValueError("`lower` and `upper` must hold one ordered pair for each node")
-    if time_scale is not None and not time_scale > 0:
+    if time_scale is not None and not real_array("time_scale", time_scale) > 0:
         raise ValueError(f"`time_scale` must be positive, not {time_scale}")
     size, tension = len(nodes), 0.0 if time_scale is None else 1 / time_scale
     hessian = _energy_matrix(nodes, tension)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from ._bounded import resting_level, within_hard_bounds
 from ._contacts import Bounds, rounding_error, solve_on
@@ -54,13 +54,13 @@ class SlalomFit(eqx.Module):
 
 
 def fit_slalom(
-    time: Float[ArrayLike, " n"],
-    height: Float[ArrayLike, " n"],
+    time: Float[ArrayLike, " n"] | Given,
+    height: Float[ArrayLike, " n"] | Given,
     *,
-    half_gate: Float[ArrayLike, "#n"] = 30.0,
-    time_scale: Float[ArrayLike, ""] = 120.0,
-    softness: Float[ArrayLike, ""] = 0.0,
-    mask: Bool[ArrayLike, " n"] | None = None,
+    half_gate: Float[ArrayLike, "#n"] | Given = 30.0,
+    time_scale: Float[ArrayLike, ""] | Given = 120.0,
+    softness: Float[ArrayLike, ""] | Given = 0.0,
+    mask: Bool[ArrayLike, " n"] | Given | None = None,
     max_routes: int = 16384,
     max_nodes: int | None = None,
 ) -> SlalomFit:
@@ -86,7 +86,12 @@ def fit_slalom(
     **Returns:** a `SlalomFit`.
     """
     time, height, half_gate, time_scale, softness = as_floats(
-        time, height, half_gate, time_scale, softness
+        time=time,
+        height=height,
+        half_gate=half_gate,
+        time_scale=time_scale,
+        softness=softness,
+        missing=() if mask is None else ("time", "height", "half_gate"),
     )
     mask = checked_mask("time", time, mask)
     if len(time) == 0:
@@ -95,10 +100,9 @@ def fit_slalom(
     require_shape("time_scale", time_scale, ())
     require_shape("softness", softness, ())
     half_gate = broadcast_argument("half_gate", half_gate, time.shape)
-    size = 2 * len(time) if max_nodes is None else max_nodes
-    if size < 2:
-        raise ValueError(f"`max_nodes` must be at least 2, not {size}")
-    limit = min(max_routes, 2**28)
+    size = 2 * len(time) if max_nodes is None else as_integer("max_nodes", max_nodes, least=2)
+    unlimited = isinstance(max_routes, float) and max_routes == jnp.inf
+    limit = 2**28 if unlimited else min(as_integer("max_routes", max_routes), 2**28)
     return _fit_slalom(time, height, half_gate, time_scale, softness, mask, limit, size)
 
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from .._step_sums import kernel_sums, require_order
+from ._nodes import checked_mask
 
 
 class Smoothed(eqx.Module):
@@ -27,13 +28,13 @@ class Smoothed(eqx.Module):
 
 
 def smooth_steps(
-    nodes: Float[ArrayLike, " n"],
-    values: Float[ArrayLike, "n-1 *channels"],
+    nodes: Float[ArrayLike, " n"] | Given,
+    values: Float[ArrayLike, "n-1 *channels"] | Given,
     *,
-    half_width: Float[ArrayLike, "*m"],
+    half_width: Float[ArrayLike, "*m"] | Given,
     order: int = 2,
-    at: Float[ArrayLike, " m"] | None = None,
-    mask: Bool[ArrayLike, " n"] | None = None,
+    at: Float[ArrayLike, " m"] | Given | None = None,
+    mask: Bool[ArrayLike, " n"] | Given | None = None,
 ) -> Smoothed:
     """The exact kernel-weighted mean of a function that is constant between nodes.
 
@@ -54,19 +55,21 @@ def smooth_steps(
     **Returns:** a `Smoothed`.
     """
     require_order("order", order)
-    nodes, values, half_width, targets = as_floats(
-        nodes, values, half_width, nodes if at is None else at
+    nodes, values, half_width, at = as_floats(
+        nodes=nodes,
+        values=values,
+        half_width=half_width,
+        at=at,
+        missing=["values"] if mask is None else ["values", "nodes", "half_width"],
+        optional=["at"],
     )
-    require_shape("nodes", nodes, ("n",))
+    real, targets = checked_mask("nodes", nodes, mask), nodes if at is None else at
     if nodes.size < 2:
         raise ValueError(f"`nodes` must have at least 2 entries, not {nodes.size}")
     require_shape("values", values, (nodes.size - 1,), (nodes.size - 1, "channels"))
     require_shape("at", targets, ("m",))
     half_width = broadcast_argument("half_width", half_width, targets.shape)
-    real = broadcast_argument(
-        "mask", jnp.asarray(True if mask is None else mask, bool), nodes.shape
-    )
-    return _smooth_steps(nodes, values, half_width, None if at is None else targets, real, order)
+    return _smooth_steps(nodes, values, half_width, at, real, order)
 
 
 @partial(jax.jit, static_argnames="order")

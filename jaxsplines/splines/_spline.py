@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._arrays import as_integer, as_switch, real_array
 from .._status import Status
 from ._segment import Segment, decay_ratio
 
@@ -46,9 +47,12 @@ class Spline(eqx.Module):
         At a node the third derivative is that of the segment to its right, except at the last
         node. With `extrapolate=False` the result is NaN beyond the end nodes.
         """
+        derivative = as_integer("derivative", derivative)
         if derivative not in (0, 1, 2, 3):
             raise ValueError(f"`derivative` must be 0, 1, 2 or 3, not {derivative!r}")
-        return self._derivative(jnp.asarray(x, self.values.dtype), derivative, extrapolate)
+        return self._derivative(
+            self._points("x", x), derivative, as_switch("extrapolate", extrapolate)
+        )
 
     @eqx.filter_jit
     def _derivative(self, x: Array, derivative: int, extrapolate: bool) -> Array:
@@ -59,7 +63,7 @@ class Spline(eqx.Module):
 
     def integral(self, start: Any, end: Any) -> Float[Array, "..."]:
         """The integral from `start` to `end`, which may lie beyond the end nodes."""
-        return self._integral(*(jnp.asarray(limit, self.values.dtype) for limit in (start, end)))
+        return self._integral(self._points("start", start), self._points("end", end))
 
     @eqx.filter_jit
     def _integral(self, start: Array, end: Array) -> Array:
@@ -85,7 +89,7 @@ class Spline(eqx.Module):
 
     def energy_density(self, x: Any) -> Float[Array, "..."]:
         """y'^2 / (2 T^2) + y''^2 / 2 at `x`."""
-        return self._energy_density(jnp.asarray(x, self.values.dtype))
+        return self._energy_density(self._points("x", x))
 
     @eqx.filter_jit
     def _energy_density(self, x: Array) -> Array:
@@ -102,6 +106,9 @@ class Spline(eqx.Module):
         segments, real = self._usable()._all_segments()
         shear = jnp.where(real, segments.energy_and_shear()[1], 0)
         return self._unless_failed(-jnp.diff(jnp.pad(shear, 1)))
+
+    def _points(self, name: str, x: Any) -> Array:
+        return jnp.asarray(real_array(name, x, missing=True), self.values.dtype)
 
     def _unless_failed(self, result: Array) -> Array:
         return jnp.where(has_curve(self.status), result, jnp.nan)

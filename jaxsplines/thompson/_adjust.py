@@ -16,7 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, broadcast_argument, require_shape
+from .._arrays import (
+    Given,
+    as_flags,
+    as_floats,
+    as_switch,
+    broadcast_argument,
+    real_array,
+    require_shape,
+)
 from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
@@ -40,8 +48,6 @@ class Adjustment(eqx.Module):
 def require_contour(analyses: Array, closed: bool, scheme: Scheme, ends: Ends) -> None:
     """Raise `ValueError` unless the shape and the options describe a problem."""
     require_shape("analyses", analyses, ("times", "points"))
-    require_one_of("scheme", scheme, get_args(Scheme))
-    require_one_of("ends", ends, get_args(Ends))
     if closed and ends != "natural":
         raise ValueError("a closed contour has no `ends`; pass closed=False")
     times, points = analyses.shape
@@ -104,7 +110,7 @@ def _by_sweeps(
 
     # A constant obeys the constraints. Starting gaps from the mean keeps a large one, such as a
     # height's, out of the increments and their rounding.
-    mean = jax.lax.stop_gradient(values.sum() / jnp.maximum(observed.sum(), 1))
+    mean = jax.lax.stop_gradient(values.sum() / jnp.maximum(observed.sum(dtype=values.dtype), 1))
     anomalies = jnp.where(observed, values - mean, 0)
     misfit = -constraints.apply(anomalies)
     if ends == "fixed":
@@ -200,15 +206,15 @@ def _adjust(
 
 
 def adjust(
-    analyses: Float[ArrayLike, "k n"],
-    courant: Float[ArrayLike, "..."],
+    analyses: Float[ArrayLike, "k n"] | Given,
+    courant: Float[ArrayLike, "..."] | Given,
     *,
     closed: bool = True,
-    weights: Float[ArrayLike, "..."] = 1.0,
-    intervals: Float[ArrayLike, " #k-1"] = 1.0,
-    mask: Bool[ArrayLike, " n"] | None = None,
-    scheme: Scheme = "centred",
-    ends: Ends = "natural",
+    weights: Float[ArrayLike, "..."] | Given = 1.0,
+    intervals: Float[ArrayLike, " #k-1"] | Given = 1.0,
+    mask: Bool[ArrayLike, " n"] | Given | None = None,
+    scheme: Scheme | Given = "centred",
+    ends: Ends | Given = "natural",
 ) -> Adjustment:
     """Change analyses of a conserved quantity as little as possible so that advection links them.
 
@@ -232,16 +238,25 @@ def adjust(
 
     **Returns:** an `Adjustment`.
     """
+    require_one_of("scheme", scheme, get_args(Scheme))
+    require_one_of("ends", ends, get_args(Ends))
+    closed = as_switch("closed", closed)
     # Known to be free of gaps, a call need not compile the sweeps that it would never run.
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(analyses))
-    complete = not traced and not np.isnan(np.asarray(analyses, float)).any()
-    analyses, courant, intervals, weights = as_floats(analyses, courant, intervals, weights)
+    complete = not traced and not np.isnan(real_array("analyses", analyses, missing=True)).any()
+    analyses, courant, intervals, weights = as_floats(
+        analyses=analyses,
+        courant=courant,
+        intervals=intervals,
+        weights=weights,
+        missing=["analyses"] if mask is None else ["analyses", "courant", "weights"],
+    )
     return _adjust(
         analyses,
         courant,
         intervals,
         weights,
-        None if mask is None else jnp.asarray(mask, bool),
+        None if mask is None else as_flags("mask", mask),
         closed=closed,
         scheme=scheme,
         ends=ends,

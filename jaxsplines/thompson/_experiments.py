@@ -1,13 +1,16 @@
 """The error-reduction experiments of Lewis and Panetta (1983), figures 2 and 3."""
 
 from functools import partial
+from typing import get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import as_floats, broadcast_argument
+from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_type
+from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._adjust import adjust_closed, require_contour
 from ._constraints import Scheme
@@ -83,14 +86,14 @@ def _error_reduction(
 
 
 def error_reduction(
-    courant: Float[ArrayLike, "*courants"],
+    courant: Float[ArrayLike, "*courants"] | Given,
     *,
     times: int = 3,
-    noise_sd: Float[ArrayLike, " #k"] = 0.1,
-    amplitude_mean: Float[ArrayLike, " #k"] = 1.0,
-    amplitude_sd: Float[ArrayLike, " #k"] = 0.0,
+    noise_sd: Float[ArrayLike, " #k"] | Given = 0.1,
+    amplitude_mean: Float[ArrayLike, " #k"] | Given = 1.0,
+    amplitude_sd: Float[ArrayLike, " #k"] | Given = 0.0,
     wavelength: int = 16,
-    scheme: Scheme = "centred",
+    scheme: Scheme | Given = "centred",
     key: PRNGKeyArray | None = None,
     trials: int = 100,
 ) -> ErrorReduction:
@@ -113,15 +116,17 @@ def error_reduction(
 
     **Returns:** an `ErrorReduction`.
     """
-    if times < 2 or wavelength < 3 or trials < 1:
-        raise ValueError("`times` must be at least 2, `wavelength` 3 and `trials` 1")
-    courant, *errors = as_floats(courant, noise_sd, amplitude_mean, amplitude_sd)
+    require_one_of("scheme", scheme, get_args(Scheme))
+    require_type("key", key, jax.Array | np.ndarray | None, "a key from `jax.random.key`")
+    courant, *errors = as_floats(
+        courant=courant, noise_sd=noise_sd, amplitude_mean=amplitude_mean, amplitude_sd=amplitude_sd
+    )
     return _error_reduction(
         courant,
         tuple(errors),
         key,
-        times=times,
-        wavelength=wavelength,
-        trials=trials,
+        times=as_integer("times", times, least=2),
+        wavelength=as_integer("wavelength", wavelength, least=3),
+        trials=as_integer("trials", trials, least=1),
         scheme=scheme,
     )

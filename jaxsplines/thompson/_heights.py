@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, as_integer, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, as_integer, as_switch, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from . import _grid
 from ._adjust import adjust
@@ -256,17 +256,17 @@ def _adjust_heights(given: _Arguments, *, periodic: bool, reach: int) -> HeightA
 
 
 def adjust_heights(
-    heights: Float[ArrayLike, "k y x"],
-    spacing: Float[ArrayLike, " #2"],
-    interval: Float[ArrayLike, " #k-1"],
-    coriolis: Float[ArrayLike, " #y"],
+    heights: Float[ArrayLike, "k y x"] | Given,
+    spacing: Float[ArrayLike, " #2"] | Given,
+    interval: Float[ArrayLike, " #k-1"] | Given,
+    coriolis: Float[ArrayLike, " #y"] | Given,
     *,
-    weights: Float[ArrayLike, "..."] = 1.0,
+    weights: Float[ArrayLike, "..."] | Given = 1.0,
     periodic: bool = False,
-    smoothing: Float[ArrayLike, ""] = 400e3,
-    steering: Float[ArrayLike, "y x"] | None = None,
-    deformation_radius: Float[ArrayLike, ""] = float("inf"),
-    anchor_length: Float[ArrayLike, ""] = 1000e3,
+    smoothing: Float[ArrayLike, ""] | Given = 400e3,
+    steering: Float[ArrayLike, "y x"] | Given | None = None,
+    deformation_radius: Float[ArrayLike, ""] | Given = float("inf"),
+    anchor_length: Float[ArrayLike, ""] | Given = 1000e3,
     reach: int = 10,
 ) -> HeightAdjustment:
     """Adjust a sequence of height analyses so that they conserve geostrophic potential vorticity.
@@ -295,4 +295,5 @@ def adjust_heights(
     numbers = heights, spacing, interval, coriolis, weights, smoothing
     given = _Arguments._make((*numbers, deformation_radius, anchor_length, steering))
     given = _Arguments(*as_floats(**given._asdict(), missing=["heights"], optional=["steering"]))
-    return _adjust_heights(given, periodic=periodic, reach=as_integer("reach", reach, least=1))
+    periodic, reach = as_switch("periodic", periodic), as_integer("reach", reach, least=1)
+    return _adjust_heights(given, periodic=periodic, reach=reach)

@@ -9,6 +9,7 @@ which for three times, less the same sum of the inputs Z, is the paper's (10) fo
 """
 
 from functools import partial
+from typing import get_args
 
 import equinox as eqx
 import jax
@@ -16,7 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _banded
-from .._arrays import as_floats, require_shape
+from .._arrays import Given, as_floats, as_switch, require_shape
+from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._adjust import require_contour
 from ._constraints import Ends, fixed_points, pascal_weights, shift_rates
@@ -108,11 +110,11 @@ def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> Pas
 
 
 def adjust_pascal(
-    analyses: Float[ArrayLike, "k n"],
-    courant: Float[ArrayLike, ""],
+    analyses: Float[ArrayLike, "k n"] | Given,
+    courant: Float[ArrayLike, ""] | Given,
     *,
     closed: bool = True,
-    ends: Ends = "natural",
+    ends: Ends | Given = "natural",
 ) -> PascalAdjustment:
     """The adjustment by the paper's single equation, with centred differences.
 
@@ -125,4 +127,6 @@ def adjust_pascal(
 
     **Returns:** a `PascalAdjustment`.
     """
-    return _adjust(*as_floats(analyses, courant), closed=closed, ends=ends)
+    require_one_of("ends", ends, get_args(Ends))
+    numbers = as_floats(analyses=analyses, courant=courant)
+    return _adjust(*numbers, closed=as_switch("closed", closed), ends=ends)

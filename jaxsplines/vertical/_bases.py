@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_floats, as_integer
+from .._arrays import Given, as_floats, as_integer, require_shape
 from .._errors import require_one_of
 from .._projection import Projection, project
 from ..splines import bspline_basis, clamped_knots
@@ -45,13 +45,13 @@ def _evaluate(family: Family, knots: Array, t: Array, order: int, d: int) -> Arr
 
 
 def basis(
-    family: Family,
-    knots: Float[ArrayLike, " I"],
-    t: Float[ArrayLike, "*points"],
+    family: Family | Given,
+    knots: Float[ArrayLike, " I"] | Given,
+    t: Float[ArrayLike, "*points"] | Given,
     order: int = 4,
     *,
     derivative: int = 0,
-) -> Float[Array, "*points I+order"]:
+) -> Float[Array, "*points n"]:
     """The B-splines on [0, 1], or the xi, sigma or omega functions made from them.
 
     **Arguments:**
@@ -66,7 +66,8 @@ def basis(
     """
     order = _checked_order(family, order)
     derivative = as_integer("derivative", derivative, least=0)
-    knots, t = as_floats(knots, t)
+    knots, t = as_floats(knots=knots, t=t, missing=["t"])
+    require_shape("knots", knots, ("I",))
     return _evaluate(family, clamped_knots(knots, order), t, order, derivative)
 
 
@@ -94,13 +95,13 @@ def _projection(
 
 
 def projection(
-    family: Family,
-    knots: Float[ArrayLike, " I"],
-    levels: Float[ArrayLike, " L"],
+    family: Family | Given,
+    knots: Float[ArrayLike, " I"] | Given,
+    levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,
     *,
-    weights: Float[ArrayLike, " #L"] = 1.0,
-    smoothing: Float[ArrayLike, ""] | None = None,
+    weights: Float[ArrayLike, " #L"] | Given = 1.0,
+    smoothing: Float[ArrayLike, ""] | Given | None = None,
     penalised_derivative: int = 2,
 ) -> Projection:
     """The matrix that takes values at levels to coefficients of a `basis`.
@@ -118,8 +119,15 @@ def projection(
     **Returns:** a `splines.Projection`.
     """
     order = _checked_order(family, order)
-    knots, levels, weights, strength = as_floats(
-        knots, levels, weights, 0 if smoothing is None else smoothing
+    knots, levels, weights, smoothing = as_floats(
+        knots=knots,
+        levels=levels,
+        weights=weights,
+        smoothing=smoothing,
+        missing=["levels"],
+        optional=["smoothing"],
     )
-    strength = None if smoothing is None else strength
-    return _projection(family, knots, levels, order, weights, strength, penalised_derivative)
+    require_shape("knots", knots, ("I",))
+    require_shape("levels", levels, ("L",))
+    derivative = as_integer("penalised_derivative", penalised_derivative)
+    return _projection(family, knots, levels, order, weights, smoothing, derivative)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import require_shape
+from .._arrays import Given, as_integer, require_shape
 from .._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_basis, bspline_integrals, clamped_knots
@@ -41,17 +41,17 @@ class IntegralOperators(eqx.Module):
     - `derivative`: takes g to f. `derivative @ integral` is the identity, and
       `integral @ derivative @ g` is `g - g[0]`.
     - `total`: takes f to its integral over the column.
-    - `integrand_levels`, `integral_levels`: where f and g are held.
+    - `integrand_levels`, `integral_levels`: where f and g are held; g at one level more.
     - `knots`, `order`: the internal knots, and the order of the splines for f.
     - `status`: unless it is OK, the operators are NaN.
     """
 
-    integral: Float[Array, "n+1 n"]
-    derivative: Float[Array, "n n+1"]
+    integral: Float[Array, "m n"]
+    derivative: Float[Array, "n m"]
     total: Float[Array, " n"]
     integrand_levels: Float[Array, " n"]
-    integral_levels: Float[Array, " n+1"]
-    knots: Float[Array, " n-order"]
+    integral_levels: Float[Array, " m"]
+    knots: Float[Array, " I"]
     status: Int[Array, ""]
     order: int = eqx.field(static=True)
 
@@ -105,11 +105,11 @@ def _build_integrals(
 
 
 def integral_operators(
-    levels: Float[ArrayLike, " L"],
+    levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,
     *,
-    half_levels: Float[ArrayLike, " L+1"] | None = None,
-    knots: Float[ArrayLike, " I"] | None = None,
+    half_levels: Float[ArrayLike, " L+1"] | Given | None = None,
+    knots: Float[ArrayLike, " I"] | Given | None = None,
 ) -> IntegralOperators:
     """An integral and a derivative that undo each other exactly (3.12, 3.16).
 
@@ -130,7 +130,10 @@ def integral_operators(
     """
     require_increasing("levels", levels)
     require_increasing("half_levels", half_levels, ends_allowed=True)
-    built = call_precisely(_build_integrals, levels, half_levels, knots, order=order)
+    build = partial(_build_integrals, order=as_integer("order", order))
+    built = call_precisely(
+        build, ["half_levels", "knots"], levels=levels, half_levels=half_levels, knots=knots
+    )
     raise_on_failure(built)
     return built
 
@@ -163,7 +166,9 @@ def _build_derivatives(levels: Array, *, order: int) -> DerivativeOperators:
     return DerivativeOperators(d_star, L_star, status)
 
 
-def derivative_operators(levels: Float[ArrayLike, " L"], order: int = 4) -> DerivativeOperators:
+def derivative_operators(
+    levels: Float[ArrayLike, " L"] | Given, order: int = 4
+) -> DerivativeOperators:
     """The operators d* and L* of (3.18), applied exactly to the spline through the levels.
 
     Known and traced values are treated as by `semi_implicit_operators`.
@@ -176,6 +181,8 @@ def derivative_operators(levels: Float[ArrayLike, " L"], order: int = 4) -> Deri
     **Returns:** a `DerivativeOperators`.
     """
     require_increasing("levels", levels)
-    built = call_precisely(_build_derivatives, levels, order=order)
+    built = call_precisely(
+        partial(_build_derivatives, order=as_integer("order", order)), levels=levels
+    )
     raise_on_failure(built)
     return built

@@ -5,7 +5,7 @@ whatever the caller's precision, and refusing bad levels outright. Traced values
 through to the kernel, which answers with a status.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import as_floats
+from .._arrays import as_floats, real_array
 from .._errors import InputError
 from .._status import Status
 from ._levels import SURFACE_LIMIT
@@ -38,25 +38,22 @@ def _float64_on_cpu() -> Iterator[None]:
         yield
 
 
-def call_precisely(kernel: Callable[..., Result], *arrays: Any, **options: Any) -> Result:
-    """`kernel(*arrays, **options)`, where each of `arrays` is numbers or None.
+def call_precisely(
+    kernel: Callable[..., Result], optional: Collection[str] = (), **arrays: Any
+) -> Result:
+    """`kernel(*arrays.values())`, where the `optional` arrays may be None.
 
     Known values are worked on in float64 and the result is rounded once, to their dtype.
     """
-    given = [array for array in arrays if array is not None]
-
-    def call(converted: Any) -> Result:
-        remaining = iter(converted)
-        return kernel(*(None if array is None else next(remaining) for array in arrays), **options)
-
-    if not is_known(given):
-        return call(as_floats(*given))
+    if not is_known(arrays):
+        return kernel(*as_floats(**arrays, optional=optional))
 
     # Step outside any enclosing `jit`, so that it sees finished constants and no float64.
     with jax.core.eval_context():
-        dtype = as_floats(*given)[0].dtype
+        dtype = as_floats(**arrays, optional=optional)[0].dtype
         with _float64_on_cpu():
-            result = jax.device_get(call(np.asarray(array, np.float64) for array in given))
+            wide = (None if a is None else np.asarray(a, np.float64) for a in arrays.values())
+            result = jax.device_get(kernel(*wide))
         kinds = {"f": dtype, "c": np.result_type(dtype, np.complex64)}
         return jax.tree.map(
             lambda leaf: jnp.asarray(leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype))),
@@ -66,9 +63,11 @@ def call_precisely(kernel: Callable[..., Result], *arrays: Any, **options: Any) 
 
 def require_increasing(name: str, values: Any, *, ends_allowed: bool = False) -> None:
     """Raise `InputError` if known `values` do not rise strictly between 0 and 1."""
-    if not is_known(values) or np.ndim(values) != 1:
+    if values is None or not is_known(values):
         return
-    values = np.asarray(values, np.float64)
+    values = np.asarray(real_array(name, values), np.float64)
+    if values.ndim != 1:
+        return
     inside = (
         (values >= 0) & (values <= SURFACE_LIMIT) if ends_allowed else (values > 0) & (values < 1)
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_floats, as_integer, broadcast_argument, require_shape
+from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from .._errors import InputError
 from .._status import Status, first_failure
 
@@ -27,9 +27,9 @@ class Levels(eqx.Module):
 
 
 def hybrid_levels(
-    a: Float[ArrayLike, " L+1"],
-    b: Float[ArrayLike, " L+1"],
-    surface_pressure: Float[ArrayLike, ""] = 101325.0,
+    a: Float[ArrayLike, " L+1"] | Given,
+    b: Float[ArrayLike, " L+1"] | Given,
+    surface_pressure: Float[ArrayLike, ""] | Given = 101325.0,
 ) -> Levels:
     """The levels of a hybrid coordinate with half-level pressures `a + b * surface_pressure`.
 
@@ -43,7 +43,7 @@ def hybrid_levels(
 
     **Returns:** a `Levels`.
     """
-    a, b, surface_pressure = as_floats(a, b, surface_pressure)
+    a, b, surface_pressure = as_floats(a=a, b=b, surface_pressure=surface_pressure)
     require_shape("a", a, ("L + 1",))
     require_shape("b", b, a.shape)
     require_shape("surface_pressure", surface_pressure, ())
@@ -106,8 +106,11 @@ def _shifted_knots(levels: Array, order: int, shift: Array) -> Array:
 
 
 def shifted_knots(
-    levels: Float[ArrayLike, " L"], order: int = 4, *, shift: Float[ArrayLike, " #I"] = 0.5
-) -> Float[Array, " L+1-order"]:
+    levels: Float[ArrayLike, " L"] | Given,
+    order: int = 4,
+    *,
+    shift: Float[ArrayLike, " #I"] | Given = 0.5,
+) -> Float[Array, " I"]:
     """Internal knots that follow the levels.
 
     Knot j = 1, 2, ... is the sequence (0, t_1, ..., t_L, 1) interpolated at the index
@@ -122,5 +125,5 @@ def shifted_knots(
 
     **Returns:** the `L + 1 - order` internal knots.
     """
-    levels, shift = as_floats(levels, shift)
-    return _shifted_knots(levels, order, shift)
+    levels, shift = as_floats(levels=levels, shift=shift)
+    return _shifted_knots(levels, as_integer("order", order), shift)

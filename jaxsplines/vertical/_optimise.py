@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import as_integer, require_shape
+from .._arrays import Given, as_integer, require_shape, require_type
 from .._errors import require_one_of
 from .._linalg import inverse_or_zero, matmul
 from .._status import Status, first_failure
@@ -111,11 +111,11 @@ def _descend(
 
 
 def optimise_knots(
-    levels: Float[ArrayLike, " L"],
+    levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,
     *,
-    target: Target = "semi_implicit",
-    stiffness: Float[ArrayLike, ""] = 0.3,
+    target: Target | Given = "semi_implicit",
+    stiffness: Float[ArrayLike, ""] | Given = 0.3,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
 ) -> OptimisedKnots:
@@ -141,8 +141,9 @@ def optimise_knots(
     require_one_of("target", target, _FIRST_SHIFT)
     steps = as_integer("steps", steps, least=1)
     require_increasing("levels", levels)
-    found = call_precisely(
-        _descend, levels, stiffness, order=order, target=target, optimizer=optimizer, steps=steps
-    )
+    require_type("optimizer", optimizer, optax.GradientTransformation | None, "an Optax optimiser")
+    order = as_integer("order", order)
+    descend = partial(_descend, order=order, target=target, optimizer=optimizer, steps=steps)
+    found = call_precisely(descend, levels=levels, stiffness=stiffness)
     raise_on_failure(found)
     return found

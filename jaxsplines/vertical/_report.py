@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from .._arrays import require_type
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
 from ._calculus import IntegralOperators, derivative_operators, integral_collocation
@@ -155,27 +156,18 @@ def operator_report(
 
     **Returns:** an `OperatorReport`.
     """
-    matrices = operators.G, operators.S, operators.N
-    report = call_precisely(
-        _examine,
-        *matrices,
-        operators.levels,
-        operators.knots,
-        operators.kappa,
-        order=operators.order,
-    )
+    require_type("operators", operators, SemiImplicitOperators, "a `SemiImplicitOperators`")
+    require_type("integrals", integrals, IntegralOperators | None, "an `IntegralOperators`")
+    arrays = {n: getattr(operators, n) for n in ("G", "S", "N", "levels", "knots", "kappa")}
+    report = call_precisely(partial(_examine, order=operators.order), **arrays)
     residuals, conditions = report.residuals, report.conditions
     judged = (operators.status == Status.UNSTABLE) | (operators.status == Status.UNCHECKED)
     checks = [((operators.status != Status.OK) & ~judged, operators.status)]
     if integrals is not None:
+        names = "integral", "derivative", "integrand_levels", "integral_levels", "knots"
         more_residuals, more_conditions = call_precisely(
-            _examine_integrals,
-            integrals.integral,
-            integrals.derivative,
-            integrals.integrand_levels,
-            integrals.integral_levels,
-            integrals.knots,
-            order=integrals.order,
+            partial(_examine_integrals, order=integrals.order),
+            **{name: getattr(integrals, name) for name in names},
         )
         residuals, conditions = residuals | more_residuals, conditions | more_conditions
         checks.append((integrals.status != Status.OK, integrals.status))

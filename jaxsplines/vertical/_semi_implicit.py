@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import require_shape
+from .._arrays import Given, as_integer, as_switch, require_shape
 from .._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_integrals, clamped_knots
@@ -54,7 +54,7 @@ class SemiImplicitOperators(eqx.Module):
     S: Float[Array, "L L"]
     N: Float[Array, "L L"]
     levels: Float[Array, " L"]
-    knots: Float[Array, " L+1-order"]
+    knots: Float[Array, " I"]
     kappa: Float[Array, ""]
     status: Int[Array, ""]
     order: int = eqx.field(static=True)
@@ -156,13 +156,13 @@ def _spectrum_status(G: Array, S: Array, N: Array, kappa: Array) -> Array:
 
 
 def semi_implicit_operators(
-    levels: Float[ArrayLike, " L"],
+    levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,
     *,
-    knots: Float[ArrayLike, " L+1-order"] | None = None,
-    extrapolation_weights: Float[ArrayLike, " L"] | None = None,
+    knots: Float[ArrayLike, " L+1-order"] | Given | None = None,
+    extrapolation_weights: Float[ArrayLike, " L"] | Given | None = None,
     repair: bool = True,
-    kappa: Float[ArrayLike, ""] = 0.2857,
+    kappa: Float[ArrayLike, ""] | Given = 0.2857,
 ) -> SemiImplicitOperators:
     """Matrices for G, S and N that satisfy `G S - G - S + N = 0` to rounding.
 
@@ -187,11 +187,16 @@ def semi_implicit_operators(
     """
     require_increasing("levels", levels)
     built = call_precisely(
-        _build, levels, knots, extrapolation_weights, kappa, order=order, repair=repair
+        partial(_build, order=as_integer("order", order), repair=as_switch("repair", repair)),
+        ["knots", "extrapolation_weights"],
+        levels=levels,
+        knots=knots,
+        extrapolation_weights=extrapolation_weights,
+        kappa=kappa,
     )
     raise_on_failure(built)
     # A second call, so that the verdict is on the rounded matrices that the caller gets.
-    spectrum = call_precisely(_spectrum_status, built.G, built.S, built.N, built.kappa)
+    spectrum = call_precisely(_spectrum_status, G=built.G, S=built.S, N=built.N, kappa=built.kappa)
     if is_known(built) and int(spectrum) != Status.OK:
         warnings.warn(
             f"order {order} on these {len(built.levels)} levels: {Status(int(spectrum)).message}"
