@@ -1,13 +1,14 @@
 """Penalised least squares on a basis of piecewise polynomials (Subias 2015, section 3.1)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import as_integer, broadcast_argument, require_shape
+from ._arrays import broadcast_argument, require_shape
 from ._linalg import inverse_or_zero
 from ._status import Status, first_failure
 
@@ -29,61 +30,84 @@ def knots_are_sorted(knots: Array) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(knots)) & jnp.all(knots[1:] >= knots[:-1]) & (knots[-1] > knots[0])
 
 
+def base_interval(knots: Array, order: int) -> tuple[Array, Array]:
+    """Where the B-splines sum to one; the first and last knots if they are too few for that."""
+    inset = order - 1 if knots.size >= 2 * order else 0
+    return knots[inset], knots[-1 - inset]
+
+
+class Samples(NamedTuple):
+    """Where a derivative of the fit is weighed. What is not used has weight zero and is finite."""
+
+    points: Array
+    weights: Array
+    derivative: int
+
+
+class Objective(NamedTuple):
+    """The sums of squares that a fit minimises. `knots` are sorted, whatever the `status`."""
+
+    knots: Array
+    misfit: Samples
+    roughness: Samples | None
+    status: Array
+
+
+def pose(
+    knots: Array, x: Array, order: int, weights: Array, smoothing: Array | None, derivative: int
+) -> Objective:
+    """Check a fit's arguments, and turn its penalty on the base interval into exact Gauss sums."""
+    require_shape("x", x, ("points",))
+    weights = broadcast_argument("weights", weights, x.shape)
+    is_sorted = knots_are_sorted(knots)
+    used = (x >= knots[0]) & (x <= knots[-1]) & (weights > 0) & jnp.isfinite(weights)
+    valid, roughness = jnp.all(used | (weights == 0)), None
+    knots = jnp.where(is_sorted, knots, jnp.arange(knots.size, dtype=knots.dtype))
+    lower, upper = base_interval(knots, order)
+    used &= is_sorted
+    misfit = Samples(jnp.where(used, x, lower), jnp.where(used, weights, 0), 0)
+
+    if smoothing is not None:
+        require_shape("smoothing", smoothing, ())
+        if not 0 <= derivative < order:
+            raise ValueError(f"`penalised_derivative` must be from 0 to {order - 1}")
+        usable = jnp.isfinite(smoothing) & (smoothing >= 0)
+        valid &= usable
+        rule = np.polynomial.legendre.leggauss(order - derivative)
+        nodes, shares = (part.astype(knots.dtype)[None] for part in rule)
+        start, half_width = knots[:-1, None], jnp.diff(knots)[:, None] / 2
+        counts = usable & (start >= lower) & (start < upper)
+        strength = jnp.where(counts, smoothing, 0) * half_width * shares
+        roughness = Samples(
+            (start + half_width * (1 + nodes)).ravel(), strength.ravel(), derivative
+        )
+
+    status = first_failure((~is_sorted, Status.NOT_INCREASING), (~valid, Status.INVALID_INPUT))
+    return Objective(knots, misfit, roughness, status)
+
+
 def _root(value: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
 
 
-def _roughness_rows(
-    basis: Callable[[Array, Array, int], Array], knots: Array, order: int, derivative: int
-) -> Array:
-    """Rows R with |R c|^2 the integral of the squared derivative, by exact Gauss quadrature."""
-    rule = np.polynomial.legendre.leggauss(order - derivative)
-    nodes, weights = (part.astype(knots.dtype)[None] for part in rule)
-    half_widths = jnp.diff(knots)[:, None] / 2
-    points = knots[:-1, None] + half_widths * (1 + nodes)
-    return _root(half_widths * weights).reshape(-1, 1) * basis(knots, points.ravel(), derivative)
-
-
 def project(
     basis: Callable[[Array, Array, int], Array],
-    knots: Array,
-    x: Array,
-    order: int,
-    weights: Array,
-    smoothing: Array | None,
-    penalised_derivative: int,
-    *,
+    objective: Objective,
     determined: Array | bool = True,
 ) -> Projection:
-    """The projection onto `basis(knots, x, derivative)`, piecewise polynomials of `order`.
+    """The projection onto `basis(knots, x, derivative)`.
 
-    `determined` says whether the points alone fix the coefficients, where that is known exactly.
+    `determined` is false where the coefficients are known not to be.
     """
-    require_shape("x", x, ("points",))
-    weights = broadcast_argument("weights", weights, x.shape)
-    is_sorted = knots_are_sorted(knots)
-    used = (x >= knots[0]) & (x <= knots[-1]) & (weights > 0) & jnp.isfinite(weights)
-    valid = jnp.all(used | (weights == 0))
-    knots = jnp.where(is_sorted, knots, jnp.arange(knots.size, dtype=knots.dtype))
-    roots = _root(jnp.where(used, weights, 0))
-    rows = roots[:, None] * basis(knots, jnp.where(used, x, knots[0]), 0)
-
-    if smoothing is not None:
-        require_shape("smoothing", smoothing, ())
-        as_integer("penalised_derivative", penalised_derivative, least=0)
-        if penalised_derivative >= order:
-            raise ValueError(f"`penalised_derivative` must be less than the order, {order}")
-        usable = jnp.isfinite(smoothing) & (smoothing >= 0)
-        valid, determined = valid & usable, determined | (smoothing > 0)
-        roughness = _roughness_rows(basis, knots, order, penalised_derivative)
-        rows = jnp.concatenate([rows, _root(jnp.where(usable, smoothing, 0)) * roughness])
-
-    inverse = inverse_or_zero(jnp.where(is_sorted & valid & determined, rows, 0))
+    knots, misfit, roughness, status = objective
+    rows = [
+        _root(part.weights)[:, None] * basis(knots, part.points, part.derivative)
+        for part in (misfit, roughness)
+        if part is not None
+    ]
+    inverse = inverse_or_zero(jnp.where((status == Status.OK) & determined, jnp.vstack(rows), 0))
     solvable = jnp.any(inverse != 0)
-    status = first_failure(
-        (~is_sorted, Status.NOT_INCREASING),
-        (~valid, Status.INVALID_INPUT),
-        (~solvable, Status.SINGULAR),
-    )
-    return Projection(jnp.where(solvable, inverse[:, : x.size] * roots[None], jnp.nan), status)
+    matrix = inverse[:, : misfit.points.size] * _root(misfit.weights)[None]
+    status = first_failure((status != Status.OK, status), (~solvable, Status.SINGULAR))
+    return Projection(jnp.where(solvable, matrix, jnp.nan), status)

@@ -175,6 +175,10 @@ def _bspline_fit(x: Array) -> Array:
     return splines.fit_bspline(np.array([-1.0, -1, 2, 6, 6]), x, _noise(6), 2).spline.coefficients
 
 
+def _bspline_projection(x: Array) -> Array:
+    return splines.bspline_projection(np.array([-1.0, -1, 2, 6, 6]), x, 2).matrix
+
+
 def _bounded_fit(unknowns: tuple[Array, Array, Array]) -> Array:
     nodes, middle, time_scale = unknowns
     fit = splines.fit_bounded(nodes, middle - 0.5, middle + 0.5, time_scale=time_scale)
@@ -208,7 +212,8 @@ CASES: dict[str, Formula | Rule] = {
     "splines.Spline: derivatives and integral": Formula(_spline_derivatives, _POINTS),
     "splines.BSpline: derivatives and integral": Formula(_bspline_derivatives, _POINTS),
     "splines.bspline_basis: derivatives": Formula(_basis_derivatives, _POINTS),
-    "splines.fit_bspline: pseudo-inverse": Rule(_bspline_fit, _POINTS),
+    "splines.fit_bspline: banded least squares": Rule(_bspline_fit, _POINTS),
+    "splines.bspline_projection: pseudo-inverse": Rule(_bspline_projection, _POINTS),
     "splines.fit_bounded: implicit derivative": Rule(_bounded_fit, (_NODES, _VALUES, 0.8)),
     "splines.fit_slalom: crossing times": Rule(_slalom, (np.array([0.2, 1.0, 3.0, 3.5]), 2.0)),
     "vertical: inverse of a collocation matrix": Rule(inverse_or_zero, _noise(3, 3)),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import Given, as_floats, as_integer, as_switch, require_shape
-from .._projection import knots_are_sorted
+from .._projection import base_interval, knots_are_sorted
 
 
 def checked_order(order: Any, knots: Array) -> int:
@@ -53,21 +53,29 @@ def clamped_knots(
     return jnp.concatenate([jnp.full(order, lower), internal, jnp.full(order, upper)])
 
 
-def _nonzero_splines(
-    knots: Array, x: Array, order: int, derivative: int
+def nonzero_splines(
+    knots: Array, x: Array, order: int, derivative: int, *, whole: bool = False
 ) -> tuple[Int[Array, " order"], Float[Array, " order"]]:
     """The columns and values of the B-splines on the knot interval of one point.
 
-    Columns beyond the basis have value zero. Unsorted knots give NaN.
+    The end pieces of the base interval continue beyond it, unless the B-splines are to be `whole`.
+    Columns beyond the basis have value zero. Unsorted knots, or an empty base interval, give NaN.
     """
-    is_sorted = knots_are_sorted(knots)
+    reach = 1 if whole else order
+    is_sorted = knots_are_sorted(knots) & jnp.less(*base_interval(knots, reach))
     knots = jnp.where(is_sorted, knots, jnp.arange(knots.size, dtype=knots.dtype))
+    lower, upper = base_interval(knots, reach)
     # Only an interval of positive length is chosen, so no width below is zero: repeated knots
     # need no special case, and the last knot takes the limit from the left.
-    first, last = jnp.sum(knots <= knots[0]) - 1, jnp.sum(knots < knots[-1]) - 1
+    first, last = (
+        jnp.sum(knots <= lower, dtype=jnp.int32) - 1,
+        jnp.sum(knots < upper, dtype=jnp.int32) - 1,
+    )
     search = "compare_all" if knots.size <= 256 else "scan"
     interval = jnp.clip(jnp.searchsorted(knots, x, side="right", method=search) - 1, first, last)
-    near = repeat_ends(knots, order - 1, order - 1)[interval + jnp.arange(2 * order)]
+    near = repeat_ends(knots, order - 1, order - 1)[
+        interval + jnp.arange(2 * order, dtype=jnp.int32)
+    ]
 
     values = jnp.full(1, derivative < order, knots.dtype)
     for degree in range(1, order):
@@ -79,7 +87,7 @@ def _nonzero_splines(
             rising, falling = degree * scaled, -degree * scaled
         values = jnp.pad(rising, (1, 0)) + jnp.pad(falling, (0, 1))
 
-    columns = interval + jnp.arange(1 - order, 1)
+    columns = interval + jnp.arange(1 - order, 1, dtype=jnp.int32)
     values = jnp.where((columns >= 0) & (columns < knots.size - order), values, 0)
     return columns, jnp.where(is_sorted, values, jnp.nan)
 
@@ -94,9 +102,14 @@ def _basis(knots: Array, x: Array, order: int, derivative: int) -> Array:
     count = knots.size - order
 
     def row(x: Array) -> Array:
-        columns, values = _nonzero_splines(knots, _move_inside(knots, x), order, derivative)
+        columns, values = nonzero_splines(
+            knots, _move_inside(knots, x), order, derivative, whole=True
+        )
         dense = jnp.sum(
-            jnp.where(columns[:, None] == jnp.arange(count)[None], values[:, None], 0), 0
+            jnp.where(
+                columns[:, None] == jnp.arange(count, dtype=jnp.int32)[None], values[:, None], 0
+            ),
+            0,
         )
         dense = jnp.where((x < knots[0]) | (x > knots[-1]), 0, dense)
         return jnp.where(jnp.isnan(x) | ~knots_are_sorted(knots), jnp.nan, dense)
@@ -176,6 +189,9 @@ def bspline_integrals(
 class BSpline(eqx.Module):
     """A sum of B-splines: a callable pytree, differentiable in its knots and coefficients.
 
+    As in SciPy, it is that sum on the base interval, from `knots[order - 1]` to `knots[-order]`.
+    With clamped knots, or fewer than `2 * order`, that is from the first knot to the last.
+
     **Arguments:**
 
     - `knots`: in order; they may repeat.
@@ -205,30 +221,32 @@ class BSpline(eqx.Module):
 
         - `x`: points, of any shape.
         - `derivative`: how many times to differentiate.
-        - `extrapolate`: continue the first and last polynomial pieces beyond the end knots. If
-          false, the value there is NaN. The end knots themselves are inside.
+        - `extrapolate`: continue the first and last polynomial pieces beyond the base interval.
+          If false, the value there is NaN. The ends themselves are inside.
         """
         derivative = as_integer("derivative", derivative, least=0)
         x, _ = as_floats(x=x, knots=self.knots, missing=["x"])
         return _evaluate(self, x, derivative, as_switch("extrapolate", extrapolate))
 
     def antiderivative(self) -> "BSpline":
-        """The spline of the next order that is the integral of this one from its first knot."""
+        """The spline of the next order that integrates the B-splines from the first knot."""
         running = jnp.cumsum(self.coefficients * _areas(self.knots, self.order))
-        # Repeats of the last knot keep the integral exact up to it, even if it was not clamped.
-        coefficients = repeat_ends(running, 0, self.order - 1)
-        return BSpline(repeat_ends(self.knots, 0, self.order), coefficients, self.order + 1)
+        # As many more knots at each end as keep the base interval where it is.
+        more = 1 if self.knots.size >= 2 * self.order else self.order
+        coefficients = jnp.pad(repeat_ends(running, 0, more - 1), (more, 0))
+        return BSpline(repeat_ends(self.knots, more, more), coefficients, self.order + 1)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _evaluate(spline: BSpline, x: Array, derivative: int, extrapolate: bool) -> Array:
     knots = spline.knots.astype(x.dtype)
+    lower, upper = base_interval(knots, spline.order)
 
     def value(x: Array) -> Array:
-        known = ~jnp.isnan(x) if extrapolate else (x >= knots[0]) & (x <= knots[-1])
-        x = jnp.where(known, x, knots[0])
-        columns, values = _nonzero_splines(knots, x, spline.order, derivative)
+        known = ~jnp.isnan(x) if extrapolate else (x >= lower) & (x <= upper)
+        x = jnp.where(known, x, lower)
+        columns, values = nonzero_splines(knots, x, spline.order, derivative)
         coefficients = spline.coefficients[jnp.clip(columns, 0, spline.coefficients.size - 1)]
-        return jnp.where(known, jnp.sum(coefficients * values), jnp.nan)
+        return jnp.where(known, jnp.sum(coefficients.astype(x.dtype) * values), jnp.nan)
 
     return jax.vmap(value)(x.ravel()).reshape(x.shape)

@@ -4,7 +4,8 @@ The coefficients of g minimise
 
     sum_l weights_l (y_l - g(x_l))^2 + smoothing * integral (d^p g / dx^p)^2 dx
 
-which is interpolation when there are as many points as B-splines and no smoothing.
+which is interpolation when there are as many points as B-splines and no smoothing. The integral
+is over the base interval, since beyond it the B-splines cannot even add up to a constant.
 """
 
 from functools import partial
@@ -14,18 +15,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, broadcast_argument, require_shape
-from .._linalg import matvec
-from .._projection import Projection, project
+from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._banded import Equations, least_squares
+from .._projection import (
+    Objective,
+    Projection,
+    Samples,
+    base_interval,
+    pose,
+    project,
+)
 from .._status import Status, first_failure
-from ._bspline import BSpline, bspline_basis, checked_order
+from ._bspline import BSpline, bspline_basis, checked_order, nonzero_splines
 
 
 class BSplineFit(eqx.Module):
     """The result of `fit_bspline`.
 
     - `spline`: the fitted `BSpline`. Its coefficients are NaN unless `status` is OK.
-    - `status`: as for `Projection`.
+    - `status`: as for `Projection`; a point outside the base interval is `INVALID_INPUT`.
     """
 
     spline: BSpline
@@ -34,12 +42,16 @@ class BSplineFit(eqx.Module):
 
 @partial(jax.jit, static_argnums=2)
 def _schoenberg_whitney(knots: Array, x: Array, order: int) -> Array:
-    def claim_point(taken: Array, is_nonzero: Array) -> tuple[Array, None]:
+    def claim(state: tuple[Array, Array], point: tuple[Array, ...]) -> tuple[tuple, None]:
         # Supports move rightwards, so the leftmost free point is always the best one to take.
-        return jnp.min(jnp.where(is_nonzero & (x > taken), x, jnp.inf), initial=jnp.inf), None
+        (waiting, taken), (x, columns, values) = state, point
+        claims = (x > taken) & jnp.any((columns == waiting) & (values > 0))
+        return (waiting + claims.astype(jnp.int32), jnp.where(claims, x, taken)), None
 
-    nonzero = bspline_basis(knots, x, order).T > 0
-    return jnp.isfinite(jax.lax.scan(claim_point, jnp.full_like(knots[0], -jnp.inf), nonzero)[0])
+    x = jnp.sort(jnp.where((x >= knots[0]) & (x <= knots[-1]), x, jnp.nan))
+    splines = jax.vmap(lambda x: nonzero_splines(knots, x, order, 0, whole=True))(x)
+    start = jnp.zeros_like(knots[0], jnp.int32), jnp.full_like(knots[0], -jnp.inf)
+    return jax.lax.scan(claim, start, (x, *splines))[0][0] == knots.size - order
 
 
 def schoenberg_whitney(
@@ -57,31 +69,28 @@ def schoenberg_whitney(
 
     **Returns:** a boolean.
     """
-    knots, x = as_floats(knots, x)
+    knots, x = as_floats(knots=knots, x=x, missing=["x"])
     order = checked_order(order, knots)
     require_shape("x", x, ("points",))
     return _schoenberg_whitney(knots, x, order)
 
 
+def _may_be_determined(objective: Objective, order: int) -> Array:
+    """Whether there is a penalty, or else the points alone fix the coefficients."""
+    knots, misfit, roughness, _ = objective
+    fixed = _schoenberg_whitney(knots, jnp.where(misfit.weights > 0, misfit.points, jnp.nan), order)
+    return fixed if roughness is None else fixed | jnp.any(roughness.weights > 0)
+
+
 @partial(jax.jit, static_argnums=(2, 5))
 def _projection(
-    knots: Array,
-    x: Array,
-    order: int,
-    weights: Array,
-    smoothing: Array | None,
-    penalised_derivative: int,
+    knots: Array, x: Array, order: int, weights: Array, smoothing: Array | None, derivative: int
 ) -> Projection:
-    weights = broadcast_argument("weights", weights, x.shape)
+    objective = pose(knots, x, order, weights, smoothing, derivative)
     return project(
         lambda knots, x, derivative: bspline_basis(knots, x, order, derivative=derivative),
-        knots,
-        x,
-        order,
-        weights,
-        smoothing,
-        penalised_derivative,
-        determined=schoenberg_whitney(knots, jnp.where(weights > 0, x, jnp.nan), order),
+        objective,
+        _may_be_determined(objective, order),
     )
 
 
@@ -106,28 +115,63 @@ def bspline_projection(
     - `x`: points within the knots, in any order.
     - `order`: degree plus one.
     - `weights`: of the squared misfits. A point of weight zero is padding and may hold anything.
-    - `smoothing`: weight of the integral of the squared derivative.
+    - `smoothing`: weight of the integral of the squared derivative over the base interval.
     - `penalised_derivative`: which derivative that is; less than `order`.
 
     **Returns:** a `Projection`.
     """
-    knots, x, weights, strength = as_floats(
-        knots, x, weights, 0 if smoothing is None else smoothing
+    knots, x, weights, smoothing = as_floats(
+        knots=knots,
+        x=x,
+        weights=weights,
+        smoothing=smoothing,
+        missing=["x"],
+        optional=["smoothing"],
     )
-    order = checked_order(order, knots)
-    strength = None if smoothing is None else strength
-    return _projection(knots, x, order, weights, strength, penalised_derivative)
+    derivative = as_integer("penalised_derivative", penalised_derivative)
+    return _projection(knots, x, checked_order(order, knots), weights, smoothing, derivative)
 
 
-@jax.jit
-def _coefficients(projection: Projection, y: Array, used: Array) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnums=(3, 6))
+def _fit(
+    knots: Array,
+    x: Array,
+    y: Array,
+    order: int,
+    weights: Array,
+    smoothing: Array | None,
+    derivative: int,
+) -> BSplineFit:
+    require_shape("y", y, x.shape)
+    weights = jnp.where(jnp.isnan(y), 0, broadcast_argument("weights", weights, x.shape))
+    lower, upper = base_interval(knots, order)
+    x = jnp.where((x >= lower) & (x <= upper) & (lower < upper) & ~jnp.isinf(y), x, jnp.nan)
+    objective = pose(knots, x, order, weights, smoothing, derivative)
+    used = objective.misfit.weights > 0
+
+    # Where a constant is fitted exactly and costs nothing, a large one is kept out of the rounding.
+    level = jnp.zeros((), y.dtype)
+    if knots.size >= 2 * order and (smoothing is None or derivative > 0):
+        level = jax.lax.stop_gradient(
+            jnp.where(used, y, 0).sum() / jnp.maximum(used.sum(dtype=y.dtype), 1)
+        )
+
+    def equations_of(part: Samples, targets: Array) -> Equations:
+        rows = partial(nonzero_splines, objective.knots, order=order, derivative=part.derivative)
+        columns, entries = jax.vmap(rows)(part.points)
+        return Equations(columns, jnp.nan_to_num(entries), targets, part.weights)
+
+    parts = [equations_of(objective.misfit, jnp.where(used, y - level, 0))]
+    if objective.roughness is not None:
+        parts.append(equations_of(objective.roughness, jnp.zeros_like(objective.roughness.points)))
+    equations = jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
+    anomalies, determined = least_squares(equations, knots.size - order)
     status = first_failure(
-        (jnp.any(used & jnp.isinf(y)), Status.INVALID_INPUT),
-        (projection.status != Status.OK, projection.status),
+        (objective.status != Status.OK, objective.status),
+        (~(determined & _may_be_determined(objective, order)), Status.SINGULAR),
     )
-    ok = status == Status.OK
-    matrix, y = jnp.where(ok, projection.matrix, 0), jnp.where(used & ok, y, 0)
-    return jnp.where(ok, matvec(matrix, y), jnp.nan), status
+    coefficients = jnp.where(status == Status.OK, level + anomalies, jnp.nan)
+    return BSplineFit(BSpline(knots, coefficients, order), status)
 
 
 def fit_bspline(
@@ -142,23 +186,24 @@ def fit_bspline(
 ) -> BSplineFit:
     """The spline on `knots` that interpolates, fits or smooths `y`.
 
+    Memory is linear in the points and the knots.
+
     **Arguments:**
 
+    - `x`: points in the base interval, which `BSpline` defines, in any order.
     - `y`: the value at each point; NaN where missing.
     - The others: as for `bspline_projection`.
 
     **Returns:** a `BSplineFit`.
     """
-    knots, x, y, weights = as_floats(knots, x, y, weights)
-    require_shape("y", y, x.shape)
-    weights = jnp.where(jnp.isnan(y), 0, broadcast_argument("weights", weights, x.shape))
-    projection = bspline_projection(
-        knots,
-        x,
-        order,
+    knots, x, y, weights, smoothing = as_floats(
+        knots=knots,
+        x=x,
+        y=y,
         weights=weights,
         smoothing=smoothing,
-        penalised_derivative=penalised_derivative,
+        missing=["x", "y"],
+        optional=["smoothing"],
     )
-    coefficients, status = _coefficients(projection, y, weights != 0)
-    return BSplineFit(BSpline(knots, coefficients, order), status)
+    derivative = as_integer("penalised_derivative", penalised_derivative)
+    return _fit(knots, x, y, checked_order(order, knots), weights, smoothing, derivative)

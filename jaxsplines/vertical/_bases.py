@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Given, as_floats, as_integer, require_shape
 from .._errors import require_one_of
-from .._projection import Projection, project
+from .._projection import Projection, pose, project
 from ..splines import bspline_basis, clamped_knots
 
 Family = Literal["spline", "xi", "sigma", "omega"]
@@ -84,12 +84,7 @@ def _projection(
     dropped = int(family in ("sigma", "omega"))
     result = project(
         lambda knots, t, derivative: _evaluate(family, knots, t, order, derivative)[:, dropped:],
-        clamped_knots(knots, order),
-        levels,
-        order,
-        weights,
-        smoothing,
-        penalised_derivative,
+        pose(clamped_knots(knots, order), levels, order, weights, smoothing, penalised_derivative),
     )
     return Projection(jnp.pad(result.matrix, ((dropped, 0), (0, 0))), result.status)
 

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,8 +53,24 @@ def test_unclamped_knots_give_whole_splines_that_vanish_outside():
     integrals = np.array([[element.integrate(0, end) for element in elements] for end in x])
     assert_allclose(bspline_basis(knots, x, 4), values, atol=1e-15)
     assert_allclose(bspline_integrals(knots, x, 4).from_start, integrals, atol=1e-15)
-    antiderivative = BSpline(knots, np.arange(7), 4).antiderivative()
-    assert_allclose(antiderivative(x[1:-2]), (integrals @ np.arange(7))[1:-2], atol=1e-15)
+
+
+@pytest.mark.parametrize("knots", [KNOTS, np.linspace(0.1, 0.85, 11) ** 1.1])
+def test_a_spline_and_its_antiderivative_are_scipys_on_any_knots(knots):
+    spline, reference = (
+        kind(knots, np.cos(np.arange(7)), k) for kind, k in [(BSpline, 4), (scipy.BSpline, 3)]
+    )
+    assert_allclose(spline(X), reference(X))
+    assert_allclose(spline(X, extrapolate=False), reference(X, extrapolate=False))
+    assert_allclose(spline.antiderivative()(X), reference.antiderivative()(X), atol=1e-14)
+
+
+def test_too_few_splines_for_a_base_interval_are_taken_whole():
+    knots = [0, 0.2, 0.5, 1]
+    spline, reference = BSpline(knots, [1], 3), scipy.BSpline.basis_element(knots)
+    assert_allclose(spline(X), reference(X), atol=1e-15)
+    assert_allclose(spline.antiderivative()(X), [reference.integrate(0, x) for x in X], atol=1e-15)
+    assert_allclose(fit_bspline(knots, X, 2 * reference(X), 3).spline.coefficients, [2])
 
 
 def test_a_spline_extrapolates_like_scipy_or_gives_nan():
@@ -83,8 +101,8 @@ def test_unsorted_knots_give_nan_and_wrong_shapes_are_named():
     assert np.isnan(bspline_basis(KNOTS[::-1], X, 4)).all()
     with pytest.raises(ValueError, match="at least 5 `knots`"):
         bspline_basis([0, 1, 2, 3], X, 4)
-    with pytest.raises(ValueError, match="`order` must be an integer"):
-        bspline_basis(KNOTS, X, 2.5)
+    with pytest.raises(ValueError, match="`order` must be at least 1"):
+        bspline_basis(KNOTS, X, 0)
     with pytest.raises(ValueError, match=r"`coefficients` must have shape \(7,\)"):
         BSpline(KNOTS, np.ones(6), 4)
 
@@ -116,6 +134,54 @@ def test_sobolev_smoothing_matches_scipys_smoothing_spline():
     projection = bspline_projection(knots, X, 4, smoothing=0.003)
     expected = scipy.make_smoothing_spline(X, y, lam=0.003)
     assert_allclose(projection.matrix @ y, expected.c, atol=1e-12)
+
+
+def smooth(knots, x, y, smoothing, weight=1.0):
+    """The coefficients by the banded route and by the dense one, and their statuses."""
+    options = {"smoothing": smoothing, "weights": weight}
+    banded, dense = (
+        fit_bspline(knots, x, y, 4, **options),
+        bspline_projection(knots, x, 4, **options),
+    )
+    found = banded.spline.coefficients, np.asarray(dense.matrix) @ y
+    return np.array(found), [banded.status, dense.status]
+
+
+def test_smoothing_on_unclamped_knots_leaves_a_line_alone():
+    knots, x = np.arange(15.0), np.linspace(3, 11, 9)
+    for coefficients in smooth(knots, x, 7 - x / 2, 1.0)[0]:
+        assert_allclose(coefficients, 7 - knots[2:-2] / 2)
+    assert smooth(knots, x - 0.5, x, 1.0)[1][0] == Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])
+@given(st.integers(0, 10**6))
+def test_a_fit_and_its_status_do_not_depend_on_units(dtype, tolerance, seed):
+    random = np.random.default_rng(seed)
+    length, size, weight = 10 ** random.uniform(-8, 8, 3)
+    strength, y = 10 ** random.uniform(-5, 1), random.normal(size=9) + 100
+    knots, mixed = np.r_[0, 0, 0, X, 1, 1, 1], random.permutation(9)
+
+    def scaled(x):
+        numbers = knots * length, x * length, y[mixed] * size, strength * weight * length**3, weight
+        return smooth(*map(dtype, numbers))
+
+    found, statuses = scaled(X[mixed])
+    expected = scipy.make_smoothing_spline(X, y, lam=strength).c
+    assert statuses == [Status.OK] * 2
+    assert_allclose(found / size, [expected] * 2, atol=tolerance * 100)
+    assert_allclose(found[0] / size, expected, atol=tolerance)
+    # Data at one point leave the slope of a line free, however smooth it must be.
+    assert scaled(np.full(9, X[seed % 9]))[1] == [Status.SINGULAR] * 2
+
+
+def test_a_fit_and_its_gradient_take_memory_linear_in_points_and_knots():
+    def total(knots, x):
+        return fit_bspline(knots, x, x, 4, smoothing=1.0).spline.coefficients.sum()
+
+    text = jax.jit(jax.grad(total, (0, 1))).lower(np.zeros(2004), np.zeros(100_000)).as_text()
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    assert max(np.prod([int(n) for n in s.split("x")[:-1]]) for s in shapes) <= 10 * 104_000
 
 
 def test_bad_data_get_a_status_and_spare_the_batch_gradient():
