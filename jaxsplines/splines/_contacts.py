@@ -65,7 +65,7 @@ def _switch(chain: Chain, bounds: Bounds, guess: Contacts, count: Array | None) 
         values, forces = solution.values, solution.forces
         excess = jnp.where(side == 0, jnp.maximum(lower - values, values - upper), 0)
         crossed = excess > rounding_error(values)
-        pulls = (side * forces < 0) & ~pinned
+        pulls = (side.astype(forces.dtype) * forces < 0) & ~pinned
         below = values < lower
         # Holding the worst node of a run usually cures its neighbours too.
         padded, padded_below = jnp.pad(excess, 1), jnp.pad(below, 1)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._implicit import frozen, implicit, jvp_of
 from ._segment import Segment
 
 _STEPS = 48
@@ -27,13 +27,17 @@ def _misfit(segment: Segment, height: Array, fraction: Array) -> Array:
     return value_at(shifted, fraction)
 
 
-@jax.custom_jvp
 def crossing_fraction(segment: Segment, height: Array, sense: Array, tolerance: Array) -> Array:
     """How far along each segment it meets `height`, by Newton's method kept inside a bracket.
 
     A crossing in the gate's `sense`, 1 or -1, comes before a touch at a post. A segment level to
     within `tolerance` gives its middle. One that misses, as a soft gate allows, gives an end.
     """
+    fraction = _search(*frozen((segment, height, sense, tolerance)))
+    return implicit(fraction, (segment, height, tolerance), _change_of_fraction)
+
+
+def _search(segment: Segment, height: Array, sense: Array, tolerance: Array) -> Array:
     start, end = sense * (segment.left_value - height), sense * (segment.right_value - height)
     first, last = (sense * slope * segment.width for slope in segment[-2:])
     touches_start, touches_end = jnp.abs(start) <= tolerance, jnp.abs(end) <= tolerance
@@ -45,7 +49,7 @@ def crossing_fraction(segment: Segment, height: Array, sense: Array, tolerance: 
     guess = jnp.where(
         level | bracketed & (touches_start | touches_end),
         0.5,
-        jnp.where(bracketed, start / (start - end), takes_end),
+        jnp.where(bracketed, start / (start - end), takes_end.astype(end.dtype)),
     )
     square = 3 * (end - start) - 2 * first - last
     cube = first + last - 2 * (end - start)
@@ -82,15 +86,20 @@ def _find_root(
     def is_moving(state: tuple[Array, ...]) -> Array:
         return jnp.any(jnp.abs(state[1] - state[2]) > resolution) & (state[0] < _STEPS)
 
-    state = jnp.int32(0), guess, guess + wanted, jnp.zeros_like(guess), jnp.ones_like(guess)
+    state = (
+        jnp.int32(0),
+        guess,
+        guess + wanted.astype(guess.dtype),
+        jnp.zeros_like(guess),
+        jnp.ones_like(guess),
+    )
     return lax.while_loop(is_moving, step, state)[1]
 
 
-@crossing_fraction.defjvp
-def _crossing_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    segment, height, _, tolerance = primals
-    fraction = crossing_fraction(*primals)
-    misfit, change = jax.jvp(lambda s, h: _misfit(s, h, fraction), (segment, height), tangents[:2])
+def _change_of_fraction(fraction: Array, problem: tuple, change: tuple) -> Array:
+    segment, height, tolerance = problem
+    drift = jvp_of(lambda moved: _misfit(*moved, fraction), problem[:2], change[:2])
     rate = value_at(segment, fraction, 1) * segment.width
-    crosses = (jnp.abs(misfit) <= tolerance) & (jnp.abs(rate) > _LEVEL * tolerance)
-    return fraction, jnp.where(crosses, -change / jnp.where(crosses, rate, 1), 0)
+    crosses = jnp.abs(_misfit(segment, height, fraction)) <= tolerance
+    crosses &= jnp.abs(rate) > _LEVEL * tolerance
+    return jnp.where(crosses, -drift / jnp.where(crosses, rate, 1), 0)

@@ -91,8 +91,9 @@ def _map_natively(function: Callable[[Any], Any], batch: Any) -> Any:
     leaves = jax.tree.leaves(batch)
     if jax.__version_info__[:2] != (0, 10) or not is_local or len(leaves[0]) == 0:
         return lax.map(function, batch)
-    packed = jax.vmap(lambda member: ravel_pytree(member)[0])(batch)
-    unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], batch))[1]
+    with jax.numpy_dtype_promotion("standard"):
+        packed = jax.vmap(lambda member: ravel_pytree(member)[0])(batch)
+        unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], batch))[1]
     result = jax.jit(partial(lax.map, lambda row: function(unpack(row))))(packed)
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

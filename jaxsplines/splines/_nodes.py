@@ -34,7 +34,7 @@ class Nodes(NamedTuple):
     source: Array
     real: Array
 
-    def gather(self, data: Array, fill: float) -> Array:
+    def gather(self, data: Array, fill: float | int) -> Array:
         """Per-node data in this order, with `fill` for padding and after a failed check."""
         return jnp.where(self.real, data[self.source], fill)
 
@@ -46,7 +46,7 @@ def prepare_nodes(nodes: Array, mask: Array, time_scale: Array, data_is_valid: A
     require_shape("time_scale", time_scale, ())
     count = jnp.sum(mask, dtype=jnp.int32)
     source = jnp.nonzero(mask, size=len(mask))[0]
-    index = jnp.arange(len(mask))
+    index = jnp.arange(len(mask), dtype=jnp.int32)
     real = index < count
     position = nodes[source]
     status = first_failure(

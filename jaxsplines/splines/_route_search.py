@@ -120,7 +120,8 @@ def _lower_bound(
     def gather(carried: tuple[Array, Array], gate: tuple[Array, ...]) -> tuple[Any, Array]:
         ascends, source, before, across, after = gate
         down, up = carried[0] * before, carried[1] * before
-        passed = down * across + source * ~ascends, up * across + source * ascends
+        falls, rises = jnp.where(ascends, 0, source), jnp.where(ascends, source, 0)
+        passed = down * across + falls, up * across + rises
         return (passed[0] * after, passed[1] * after), jnp.where(ascends, up, down)
 
     zero, ones = jnp.zeros_like(route.energy), jnp.ones_like(force)

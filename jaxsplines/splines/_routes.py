@@ -32,7 +32,7 @@ def route_codes(gates: Gates) -> Array:
 
 def _allowed(code: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Whether a gate may be passed, indexed by [previous gate ascends][this gate ascends]."""
-    second = (code >= 3).astype(code.dtype) + (code >= 6)
+    second = (code >= 3).astype(code.dtype) + (code >= 6).astype(code.dtype)
     first = code - 3 * second
     return (first != ASCEND, first != DESCEND), (second != ASCEND, second != DESCEND)
 
@@ -42,7 +42,10 @@ def count_routes(codes: Array, count: Array | None) -> Array:
 
     def step(ending: tuple[Array, ...], code: Array) -> tuple[Any, None]:
         allowed = _allowed(code)
-        totals = (ending[0] * allowed[0][sense] + ending[1] * allowed[1][sense] for sense in (0, 1))
+        totals = (
+            jnp.where(allowed[0][s], ending[0], 0) + jnp.where(allowed[1][s], ending[1], 0)
+            for s in (0, 1)
+        )
         return tuple(jnp.minimum(total, _MOST_ROUTES) for total in totals), None
 
     ending, _ = scan_first(count, step, (jnp.int32(1), jnp.int32(0)), codes)

@@ -143,7 +143,7 @@ def _fit_slalom(
     tension = tension_of(time_scale)
     chain = build_chain(
         row.nodes - jnp.roll(row.nodes, 1),
-        jnp.arange(size) < node_count,
+        jnp.arange(size, dtype=jnp.int32) < node_count,
         tension,
         resting_level(jnp.where(mask, height, -jnp.inf), jnp.where(mask, height, jnp.inf)),
     )

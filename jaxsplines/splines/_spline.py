@@ -132,12 +132,12 @@ class Spline(eqx.Module):
         )
 
     def _all_segments(self) -> tuple[Segment, Array]:
-        index = jnp.arange(len(self.nodes) - 1)
+        index = jnp.arange(len(self.nodes) - 1, dtype=jnp.result_type(self.count))
         return self._segments(index), index < self.count - 1
 
     def _segment_index(self, x: Array) -> Array:
         index = jnp.searchsorted(self.nodes, x, side="right") - 1
-        return jnp.clip(index, 0, jnp.maximum(self.count - 2, 0))
+        return jnp.clip(index, 0, jnp.maximum(self.count - 2, 0).astype(index.dtype))
 
     def _evaluate(self, x: Array, derivative: int) -> Array:
         """As `Segment.evaluate`, continued through the exterior segments (A.1) and (A.3)."""
@@ -165,7 +165,7 @@ def finish_spline(
     nodes: Array, values: Array, slopes: Array, tension: Array, count: Array, status: Array
 ) -> Spline:
     """A `Spline` from a fit's arrays, whatever their padding holds."""
-    real = jnp.arange(len(nodes)) < count
+    real = jnp.arange(len(nodes), dtype=count.dtype) < count
     nodes, values, slopes = (jnp.where(real, a, a[count - 1]) for a in (nodes, values, slopes))
     draft = Spline(nodes, values, slopes, tension, count, status)
     values, slopes = draft._unless_failed(values), draft._unless_failed(slopes)

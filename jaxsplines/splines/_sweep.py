@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._implicit import frozen, implicit
 from ._loops import scan_first
 from ._segment import tanh_ratios
 
@@ -72,20 +73,13 @@ def build_chain(width: Array, real: Array, tension: Array, level: Array) -> Chai
         slope=slope,
         determinant=slope * width**3 * defect / 4,
     )
-    slope_variance = _divide(jnp.ones_like(span), 2 * tension * span + 1 / _vague_variance(span))
+    slope_variance = _reciprocal(2 * tension * span + 1 / _vague_variance(span))
     return Chain(steps, span, slope_variance, jax.lax.stop_gradient(level))
 
 
-@jax.custom_jvp
-def _divide(numerator: Array, denominator: Array) -> Array:
-    """A quotient whose derivative never squares the denominator, which could overflow here."""
-    return numerator / denominator
-
-
-@_divide.defjvp
-def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    quotient = _divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+def _reciprocal(x: Array) -> Array:
+    """1 / x, with derivatives that never square x, which could overflow here."""
+    return implicit(1 / frozen(x), x, lambda inverse, _, change: -(inverse * change) * inverse)
 
 
 class _Belief(NamedTuple):
@@ -123,7 +117,7 @@ def _outward(carry: tuple[_Belief, Array], node: tuple[Any, ...]) -> tuple[Any, 
     total = prior.value + compliance
     anchor = jnp.where(held, target, prior.anchor)
     surprise = (anchor - prior.anchor) - prior.offset
-    gain = jnp.where(held, _divide(jnp.ones_like(total), total), 0)
+    gain = jnp.where(held, _reciprocal(total), 0)
     kept = jnp.where(held, compliance * gain, 1)
     force = gain * surprise
     belief = _Belief(
@@ -152,7 +146,7 @@ def _backward(carry: tuple[Array, ...], node: tuple[Any, ...]) -> tuple[Any, Any
     along_slope = step.reach * along_value + step.decay * (
         step.value * slope_shift - step.cross * value_shift
     )
-    scale = _divide(jnp.ones_like(determinant), determinant)
+    scale = _reciprocal(determinant)
     rigid = earlier.determinant * scale * step.decay
     shifts = (
         rigid * (step.decay * value_shift - step.reach * slope_shift)

@@ -80,7 +80,7 @@ def adjust_closed(values: Array, courant: Array, weights: Array, scheme: Scheme)
     phase = jnp.pad(jnp.cumsum(turns, axis=0), ((1, 0), (0, 0)))
     advance = jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
     total = weights.sum()
-    shares = (weights / jnp.where(total > 0, total, 1))[:, None]
+    shares = (weights / jnp.where(total > 0, total, 1))[:, None].astype(advance.dtype)
     mean = jnp.sum(shares * advance.conj() * jnp.fft.rfft(values), axis=0, keepdims=True)
     return jnp.fft.irfft(advance * mean, values.shape[1])
 

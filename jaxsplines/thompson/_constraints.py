@@ -40,7 +40,7 @@ def least_points(times: int, scheme: Scheme, ends: Ends) -> int:
     return max(SPAN[scheme] + 1, 2 * fixed_points(times, scheme) if ends == "fixed" else 0)
 
 
-def shift_rates(like: Array, scheme: Scheme) -> Float[Array, " n//2+1"]:
+def shift_rates(like: Array, scheme: Scheme) -> Float[Array, " modes"]:
     """Half the phase by which one interval turns each Fourier mode is `arctan(courant * rate)`."""
     points = like.shape[-1]
     modes = jnp.arange(points // 2 + 1, dtype=like.dtype)
@@ -64,8 +64,8 @@ class Constraints(NamedTuple):
     """
 
     neighbours: Int[Array, "3 n"]
-    mean: Float[Array, "3 n k-1"]
-    slope: Float[Array, "3 n k-1"]
+    mean: Float[Array, "3 n intervals"]
+    slope: Float[Array, "3 n intervals"]
     held: Bool[Array, " n"] | None
     sweep_order: Int[Array, " n"]
 
@@ -96,7 +96,7 @@ class Constraints(NamedTuple):
 
 
 def build_constraints(
-    courant: Float[Array, "n k-1"],
+    courant: Float[Array, "n intervals"],
     observed: Bool[Array, "n k"],
     length: Int[Array, ""] | int,
     closed: bool,

@@ -45,7 +45,7 @@ def _solve_closed(analyses: Array, courant: Array) -> Array:
     b = a.conj()
     spread = jnp.stack([a ** (times - 1 - j) * b**j for j in range(times)])
     right = jnp.sum(spread.conj() * jnp.fft.rfft(analyses), axis=0)
-    weighted_sum = right / (times * (a * b).real ** (times - 1))
+    weighted_sum = right / (times * (a * b).real ** (times - 1)).astype(right.dtype)
     return jnp.fft.irfft(spread * weighted_sum[None], points)
 
 

@@ -94,9 +94,10 @@ def _descend(
         shifts, state, best, least = carry
         value, gradient = jax.value_and_grad(objective)(shifts)
         best, least = jnp.where(value < least, shifts, best), jnp.fmin(value, least)
-        update, state = rule.update(
-            gradient, state, shifts, value=value, grad=gradient, value_fn=objective
-        )
+        with jax.numpy_dtype_promotion("standard"):  # Optax raises its rates to an integer count.
+            update, state = rule.update(
+                gradient, state, shifts, value=value, grad=gradient, value_fn=objective
+            )
         return (_admissible(shifts + jnp.asarray(update), order, target), state, best, least), value
 
     first = jnp.full_like(levels[order - 1 :], _FIRST_SHIFT[target])
