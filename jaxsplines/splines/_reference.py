@@ -60,7 +60,11 @@ def fit_bounded_reference(
     if time_scale is not None and not real_array("time_scale", time_scale) > 0:
         raise ValueError(f"`time_scale` must be positive, not {time_scale}")
     size, tension = len(nodes), 0.0 if time_scale is None else 1 / time_scale
-    hessian = _energy_matrix(nodes, tension)
+    # A unit of length and a level of the data's own keep the tests of rank and sign free of units.
+    unit, edges = np.diff(nodes).mean(), np.concatenate([lower, upper])
+    level = min(edges[np.isfinite(edges)], key=abs, default=0.0)
+    lower, upper = lower - level, upper - level
+    hessian = _energy_matrix((nodes - nodes[0]) / unit, tension * unit)
 
     # Start with one constraint on at every node. `sign` is the paper's b, and 0 for "off".
     sign = np.where(np.isfinite(lower), 1, np.where(np.isfinite(upper), -1, 0))
@@ -87,5 +91,5 @@ def fit_bounded_reference(
             break
         sign[wrong] = 0
 
-    arrays = map(jnp.asarray, (nodes, feasible[:size], feasible[size:], tension))
+    arrays = map(jnp.asarray, (nodes, level + feasible[:size], feasible[size:] / unit, tension))
     return Spline(*arrays, count=jnp.int32(size), status=jnp.int32(Status.OK))

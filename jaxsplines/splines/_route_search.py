@@ -203,7 +203,7 @@ def _visit(
     current, (bound, promising), fixed, pending = lax.cond(
         state.branch >= 0, settle_branch, lambda: (trial, trial_outlook, state.fixed, state.pending)
     )
-    negligible = rounding_error(problem.gates.high) ** 2
+    negligible = rounding_error(jnp.where(problem.gates.real, problem.gates.high, 0)) ** 2
     threshold = keep * best.energy - negligible
     descends = bound < threshold
     waiting = jnp.where(pending < threshold, state.depth, 0)

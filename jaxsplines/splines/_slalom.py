@@ -175,7 +175,7 @@ def _fit_slalom(
     )
     ascending = mask & choice.ascending[row.gate_of_report]
     sense = 2 * ascending.astype(height.dtype) - 1
-    fraction = crossing_fraction(segment, height, sense, rounding_error(height))
+    fraction = crossing_fraction(segment, height, sense, rounding_error(jnp.where(mask, height, 0)))
 
     def per_report(array: Array) -> Array:
         return jnp.where(mask & fitted, array, jnp.nan)

@@ -85,8 +85,8 @@ def fit_to_laplacian(
     # As Python numbers, the tolerances would be squared in float64.
     tolerance = jnp.asarray(jnp.finfo(source.dtype).eps ** 0.75, source.dtype)
     scaled, _ = cg(normal_product, right, tol=tolerance, atol=0 * tolerance, maxiter=2000)  # pyright: ignore[reportArgumentType]
-    unmet = jnp.abs(normal_product(scaled) - right).max()
-    return to_grid(scales * scaled), unmet <= 1e3 * tolerance * jnp.abs(right).max()
+    unmet = jnp.linalg.norm(normal_product(scaled) - right)  # in the norm that `cg` judges by
+    return to_grid(scales * scaled), unmet <= 1e3 * tolerance * jnp.linalg.norm(right)
 
 
 def _gaussian(size: int, sd: Array, periodic: bool) -> Array:

@@ -99,6 +99,9 @@ def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> Pas
     require_shape("courant", courant, ())
     valid = jnp.isfinite(analyses).all() & jnp.isfinite(courant) & (closed | (courant != 0))
     analyses, courant = jnp.where(valid, analyses, 0), jnp.where(valid, courant, 1)
+    # A constant obeys the constraints, and a large one would slacken the test of convergence.
+    level = jax.lax.stop_gradient(analyses.mean())
+    analyses = analyses - level
     if closed:
         adjusted, converged = _solve_closed(analyses, courant), jnp.array(True)
     else:
@@ -106,7 +109,9 @@ def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> Pas
     kappa = jnp.sum(pascal_weights(analyses)[:, None] * (adjusted - analyses), axis=0)
     status = first_failure((~valid, Status.INVALID_INPUT), (~converged, Status.NOT_CONVERGED))
     ok = status == Status.OK
-    return PascalAdjustment(jnp.where(ok, adjusted, jnp.nan), jnp.where(ok, kappa, jnp.nan), status)
+    return PascalAdjustment(
+        jnp.where(ok, level + adjusted, jnp.nan), jnp.where(ok, kappa, jnp.nan), status
+    )
 
 
 def adjust_pascal(
