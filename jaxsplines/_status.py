@@ -38,8 +38,10 @@ _MESSAGES = {
     Status.TOO_FEW_POINTS: "too few points to determine a result",
     Status.NOT_INCREASING: "nodes, times or levels are unsorted or repeated; sort and merge them",
     Status.INFEASIBLE: "the bounds contradict each other; correct them",
-    Status.SINGULAR: "the data do not determine a unique result; add data or have fewer unknowns",
-    Status.INDEFINITE: "a weight or covariance is not positive definite, so no minimum exists",
+    Status.SINGULAR: "the data do not determine a unique result; add data or drop unknowns",
+    Status.INDEFINITE: (
+        "this is no minimum: a weight or covariance is indefinite, or the search stopped on a saddle"
+    ),
     Status.NOT_CONVERGED: (
         "the iteration did not converge; try float64, or a larger `max_steps` if there is one"
     ),

@@ -48,7 +48,7 @@ def test_a_right_adjoint_passes_and_an_untransposed_one_fails_every_test(dtype, 
 def test_the_report_points_to_a_small_fault_in_a_tree():
     def gradient(x, fault=1 + 1e-7):
         return {
-            "a": np.cos(x["a"]) * x["b"] * np.array([[1, 1], [fault, 1]]),
+            "a": np.cos(x["a"]) * x["b"] * np.array([[1.0, 1], [fault, 1]]),
             "b": np.sin(x["a"]).sum(),
         }
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -88,15 +89,15 @@ def test_air_that_no_time_saw_stays_nan_and_does_not_harm_the_rest():
 
 
 def test_periodic_columns_wrap_round():
-    field, spacing = np.random.default_rng(1).normal(size=(7, 24)), np.array([1.0, 2.0])
+    field, spacing = np.random.default_rng(1).normal(size=(7, 24)), jnp.array([1.0, 2.0])
     field[[0, -1]] = 0
 
     @jax.jit
     def operations(field):
-        source, ones = _grid.laplacian(field, spacing), np.ones(field.shape)
-        fitted, _ = _grid.fit_to_laplacian(source, ones, ones > 0, spacing, 0.0, 0.0, True)
-        seam = _grid.sample(field, np.array([[3.0], [-0.25]]), True)
-        return fitted, seam, _grid.smooth(field, jax.numpy.array([0.0, 1.5]), True)
+        source, ones = _grid.laplacian(field, spacing), jnp.ones(field.shape)
+        fitted, _ = _grid.fit_to_laplacian(source, ones, ones > 0, spacing, *jnp.zeros(2), True)
+        seam = _grid.sample(field, jnp.array([[3.0], [-0.25]]), True)
+        return fitted, seam, _grid.smooth(field, jnp.array([0.0, 1.5]), True)
 
     fitted, seam, smoothed = operations(field)
     assert_allclose(fitted, field, atol=1e-10)
