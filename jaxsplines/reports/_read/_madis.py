@@ -21,7 +21,17 @@ _MADIS_MEASURES = {
     "temperature": "temperature",
     "true_airspeed": "trueAirSpeed",
     "gnss_height": "GPSaltitude",
+    "baro_height": "baroAltitude",
 }
+_CHECKED = {
+    "time": ("timeObsDD",),
+    "position": ("latitudeDD", "longitudeDD"),
+    "height": ("altitudeDD",),
+    "wind": ("windDirDD", "windSpeedDD"),
+    "temperature": ("temperatureDD",),
+}
+# From best to worst. Q passed the check of validity and failed one of consistency.
+_SUMMARIES = {"good": b"CSVG", "suspect": b"Q", "rejected": b"XB"}
 _MADIS_FILLS = (99999.0, -9999.0)
 
 
@@ -63,11 +73,29 @@ def read_madis(file: Any, columns: Mapping[str, Hashable | None]) -> Source:
         table["flight_phase"] = pd.Series(variables["sounding_flag"][:]).map(phases)
     if "dataSource" in variables:
         table["data_source"] = variables["dataSource"][:].astype(np.int64)
-    if "interpolatedTime" in variables:
-        table["time_interpolated"] = variables["interpolatedTime"][:].view("S1").ravel() == b"i"
+
+    def marked(names: tuple[str, ...], letters: bytes) -> Any:
+        found = [variables[name][:].view("u1").ravel() for name in names if name in variables]
+        return np.isin(found, list(letters)).any(axis=0)
+
+    if variables.keys() & {"interpolatedTime", "timeObsDD"}:
+        table["time_interpolated"] = marked(("interpolatedTime",), b"i") | marked(
+            ("timeObsDD",), b"I"
+        )
+    if "correctedFlag" in variables:
+        table["time_of_receipt"] = marked(("correctedFlag",), b"t")
+    checks = {name: (own, _SUMMARIES) for name, own in _CHECKED.items()}
+    checks["roll"] = (("rollFlag",), {"good": b"G", "suspect": b"B"})
+    for name, (own, grades) in checks.items():
+        quality = np.full(len(seconds), None)
+        for grade, letters in grades.items():
+            quality[marked(own, letters)] = grade
+        if pd.notna(quality).any():
+            table[f"{name}_quality"] = quality
     units |= {"height": units["height"] or "m", "temperature": "K", "true_airspeed": "m s-1"}
     notes = [f"MADIS, ids from {id_name}"]
-    return Source(pd.DataFrame(table), units | {"gnss_height": "m"}, notes, kind="decoded")
+    units |= {"gnss_height": "m", "baro_height": "m"}
+    return Source(pd.DataFrame(table), units, notes, kind="decoded")
 
 
 def _madis_values(variable: Any) -> Any:
