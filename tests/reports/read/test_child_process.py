@@ -1,5 +1,6 @@
 import os
 import sys
+import time
 
 import pytest
 
@@ -8,7 +9,7 @@ from jaxsplines.reports._read._bufr._child_process import CrashError, Isolated
 
 @pytest.fixture
 def isolated():
-    child = Isolated("json")
+    child = Isolated(patience=30)
     yield child
     child.stop()
 
@@ -28,3 +29,8 @@ def test_one_child_serves_until_a_call_ends_it(isolated):
 def test_calls_run_here_if_no_child_can_start(isolated, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     assert isolated.call(os.getpid) == os.getpid()
+
+
+def test_a_call_that_hangs_is_ended():
+    with pytest.raises(CrashError):
+        Isolated(patience=0.2).call(time.sleep, 60)

@@ -1,1 +1,1 @@
-"""WMO BUFR."""
+"""BUFR: the WMO's, and NCEP's with its embedded tables."""

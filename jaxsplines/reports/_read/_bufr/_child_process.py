@@ -1,4 +1,4 @@
-"""Calling a function in a child process, so that a crash in C code costs only that call.
+"""Calling a function in a child process, so that a crash or a hang costs only that call.
 
 ecCodes aborts or faults on some damaged messages. The child is started once and serves every
 later call. `multiprocessing` would do, but that it either forks a process in which JAX has
@@ -6,6 +6,7 @@ threads, or runs the user's script again.
 """
 
 import atexit
+import faulthandler
 import os
 import pickle
 import subprocess
@@ -13,10 +14,10 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+_MOST_MEMORY = 2**32
 
 
 class CrashError(Exception):
@@ -24,10 +25,10 @@ class CrashError(Exception):
 
 
 class Isolated:
-    """A child process that has imported `library`."""
+    """A child process, which ends if a call takes more than `patience` seconds."""
 
-    def __init__(self, library: str) -> None:
-        self._library = library
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
         self._forget()
         atexit.register(self.stop)
         if hasattr(os, "register_at_fork"):
@@ -38,16 +39,16 @@ class Isolated:
         self._child: Any = None
         self._answered = False
 
-    def start(self) -> None:
-        """Begin starting the child, without waiting for it."""
+    def _start(self) -> None:
         if self._child is None and sys.executable and not getattr(sys, "frozen", False):
             with suppress(OSError):
                 self._child = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, self._library],
+                    [sys.executable, "-P", "-m", __name__, str(self._patience)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
                     env=os.environ
+                    | {"OPENBLAS_NUM_THREADS": "1"}  # each thread would reserve memory
                     | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
                 )
 
@@ -65,7 +66,7 @@ class Isolated:
             if self._answered:
                 with suppress(CrashError):
                     return self._ask(function, arguments)
-            self.start()
+            self._start()
             try:
                 self._ask(os.getpid, ())
             except CrashError:
@@ -91,24 +92,26 @@ class Isolated:
         return result
 
 
-def _serve(library: str) -> None:
+def _serve(patience: float) -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever the library prints must not mix with the answers
     if sys.platform != "win32":
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    with suppress(ImportError):  # the first call reports it
-        import_module(library)
+        with suppress(ValueError, OSError):  # the limit may be lower already
+            resource.setrlimit(resource.RLIMIT_DATA, (_MOST_MEMORY, _MOST_MEMORY))
     while sys.stdin.buffer.peek():  # pyright: ignore[reportAttributeAccessIssue]
         function, arguments = pickle.load(sys.stdin.buffer)
+        faulthandler.dump_traceback_later(patience, exit=True)
         try:
             answer = function(*arguments), None
         except Exception as error:
             answer = None, error
+        faulthandler.cancel_dump_traceback_later()
         pickle.dump(answer, answers)
         answers.flush()
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1])
+    _serve(float(sys.argv[1]))

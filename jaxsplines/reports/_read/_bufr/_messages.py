@@ -1,6 +1,7 @@
 """Finding the messages in a BUFR file, and their sections, whatever lies between them."""
 
 import re
+import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,28 +11,53 @@ _END = b"7777"
 _BINARY = re.compile(rb"[\x80-\xff]")
 
 
+class Layout(NamedTuple):
+    """What is equal for messages whose data are encoded alike."""
+
+    edition: int
+    origin: bytes  # the master table, the centre and the sub-centre
+    version: int
+    local_version: int
+    category: int
+    compressed: bool
+    descriptors: bytes
+
+    @property
+    def codes(self) -> list[int]:
+        """The descriptors as the numbers FXXYYY."""
+        return [as_code(packed) for (packed,) in struct.iter_unpack(">H", self.descriptors)]
+
+
 class Message(NamedTuple):
-    """One whole message. `layout` is equal for messages whose data are encoded alike."""
+    """One whole message, and where in it two of its sections begin."""
 
     content: bytes
-    layout: tuple[bytes, bytes]
-    category: int
+    layout: Layout
     subsets: int
-    compressed: bool
-    version_at: int
+    description_at: int
     data_at: int
 
     @property
     def data(self) -> bytes:
-        return self.content[self.data_at : -len(_END)]
+        return self.content[self.data_at + 4 : -len(_END)]
 
-    @property
-    def table_version(self) -> int:
-        return self.content[self.version_at]
+    def rewritten(self, version: int, codes: list[int] | None = None) -> bytes:
+        """The message, declaring another version of the tables and perhaps other descriptors."""
+        head = bytearray(self.content[: self.description_at])
+        head[21 if self.layout.edition == 4 else 18] = version
+        description = self.content[self.description_at : self.data_at]
+        if codes is not None:
+            packed = [c // 100_000 << 14 | c // 1000 % 100 << 8 | c % 1000 for c in codes]
+            rest = description[3:7] + struct.pack(f">{len(codes)}Hx", *packed)
+            description = (len(rest) + 3).to_bytes(3) + rest
+        tail = description + self.content[self.data_at :]
+        head[4:7] = (len(head) + len(tail)).to_bytes(3)
+        return bytes(head) + tail
 
-    def with_table_version(self, version: int) -> bytes:
-        at = self.version_at
-        return self.content[:at] + bytes([version]) + self.content[at + 1 :]
+
+def as_code(packed: int) -> int:
+    """A descriptor's sixteen bits as the number FXXYYY."""
+    return 100_000 * (packed >> 14) + 1000 * (packed >> 8 & 63) + (packed & 255)
 
 
 def split_messages(content: bytes) -> Iterator[Message | None]:
@@ -68,18 +94,17 @@ def _message_at(content: bytes, start: int) -> Message | None:
     data_at = description_at + description
     if description < 9 or data_at + _length(whole, data_at) != len(whole) - len(_END):
         return None
-    originator = whole[11 : flags_at - 1]
-    tables = whole[7:8] + originator + whole[version_at : version_at + 2]
-    descriptors = whole[description_at + 7 : data_at - (description - 7) % 2]
-    return Message(
-        content=whole,
-        layout=(tables, descriptors),
+    layout = Layout(
+        edition=whole[7],
+        origin=whole[11 : flags_at - 1],
+        version=whole[version_at],
+        local_version=whole[version_at + 1],
         category=whole[category_at],
-        subsets=int.from_bytes(whole[description_at + 4 : description_at + 6]),
         compressed=bool(whole[description_at + 6] & 0x40),
-        version_at=version_at,
-        data_at=data_at + 4,
+        descriptors=whole[description_at + 7 : data_at - (description - 7) % 2],
     )
+    subsets = int.from_bytes(whole[description_at + 4 : description_at + 6])
+    return Message(whole, layout, subsets, description_at, data_at)
 
 
 def _length(content: bytes, at: int) -> int:

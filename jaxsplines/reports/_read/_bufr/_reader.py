@@ -1,108 +1,115 @@
-"""Aircraft reports from WMO BUFR, as a table with the canonical columns."""
+"""Aircraft reports from any BUFR file, as a table under the plain names."""
 
-import numpy as np
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import groupby
+
 import pandas as pd
 
 from ...._errors import InputError
-from ..._interpret._columns import CANONICAL, LEVEL_COLUMN, TIME_PARTS
+from ..._interpret._columns import CANONICAL, LEVEL_COLUMN
+from ..._interpret._ncep import UNITS
 from ..._interpret._source import Source, counted
-from ..._interpret._times._calendar import from_parts
 from .._content import check_size
-from ._decoding import Decoder
-from ._eccodes import UndecodableError
-from ._messages import split_messages
-from ._templates import FIELDS, LEVEL, TEXT, Report
+from . import _earth2bufr, _eccodes, _ncep
+from ._messages import Layout, Message, split_messages
+from ._reports import Reading, describes_aircraft
 
 _TABLE_CATEGORY = 11
-_BATCH = 20_000  # reports held as Python objects at a time
 _REPORT_BYTES = 50  # what a report counts towards the size limit, however well it is compressed
-# Code table 008009, which agrees with 008004 wherever that is defined.
-_PHASES = ["unsteady"] * 3 + ["level"] * 2 + ["ascending", "descending"]
-_PHASES += ["ascending"] * 4 + ["descending"] * 4
+_UNITS = UNITS | {"true_airspeed": "m s-1", "gnss_height": "m"}
+_MOST_NAMED = 8  # layouts in a loss, and descriptors of a layout
+_OTHER, _NEWER = "not from aircraft skipped", "read with a newer WMO table than the one declared"
+_UNREAD = "skipped as corrupt or needing tables that are missing"
+_THINNED = "read only in part, because the layout is not understood"
 
 
-def read_bufr(content: bytes, *, direct: bool = True) -> Source:
+def read_bufr(content: bytes) -> Source:
     """One row for each subset of each aircraft message, or for each level of a profile."""
-    decoder = Decoder(direct=direct)
     messages = list(split_messages(content))
     check_size(_REPORT_BYTES * sum(message.subsets for message in messages if message))
-    batches: list[pd.DataFrame] = []
-    pending: list[Report] = []
-    read = undecodable = other = 0
-    damaged = messages.count(None)
-    own_tables = False
-    for message in filter(None, messages):
-        if message.category == _TABLE_CATEGORY:
-            own_tables = True
-        elif message.subsets:
-            try:
-                reports = decoder.reports(message)
-            except UndecodableError:
-                undecodable += 1
-                continue
-            read += reports is not None
-            other += reports is None
-            pending += reports or []
-            if len(pending) >= _BATCH:
-                batches.append(_tabulate(pending))
-                pending = []
+    parts, rows, kind = [], 0, "BUFR"
+    tally: dict[str, Counter[str]] = defaultdict(Counter)  # by what became of them, and layout
+    for tables, layout, group in _groups(messages):
+        name = tables.type_of(layout.codes)
+        label = name or " ".join(f"{code:06}" for code in layout.codes[:_MOST_NAMED])
+        if name is None:
+            found = _read_wmo(layout, group, tally)
+        elif _ncep.AIRCRAFT_TYPES.fullmatch(name):
+            kind = "NCEP BUFR dump" if name.startswith("NC") else "PREPBUFR"
+            found = _ncep.read(group, tables)
+        else:
+            found = None
+        for table, understood in found or ():
+            check_size(_REPORT_BYTES * (rows := rows + len(table)))
+            parts.append(table)
+            numbers = table.index.unique()
+            tally["read"][label] += len(numbers)
+            tally[_THINNED][label] += 0 if understood else len(numbers)
+            for number in numbers:
+                del group[number]
+        tally[_OTHER if found is None else _UNREAD][label] += len(group)
 
-    losses = []
-    if damaged:
-        losses.append(f"{counted(damaged, 'corrupt or truncated message')} skipped")
-    if undecodable:
-        losses.append(
-            f"{counted(undecodable, 'message')} skipped as corrupt or needing local tables that "
-            "ecCodes lacks (as PREPBUFR does)"
-        )
-    skipped = [f"{counted(other, 'message')} not from aircraft skipped"] if other else []
-    if own_tables and not read:
+    def told(what: str, named: bool = False) -> list[str]:
+        names = "; ".join(label for label, _ in (+tally[what]).most_common(_MOST_NAMED))
+        line = f"{counted(tally[what].total(), 'message')} {what}" + f" ({names})" * named
+        return [line] if tally[what].total() else []
+
+    losses = told(_UNREAD, named=True) + told(_THINNED, named=True)
+    if damaged := messages.count(None):
+        losses.insert(0, f"{counted(damaged, 'corrupt or truncated message')} skipped")
+    if not parts:
         raise InputError(
-            "it is NCEP PREPBUFR or another BUFR file with its own embedded tables, which "
-            "jaxsplines does not read; export the aircraft reports to CSV with NCEPLIBS-bufr"
+            "; ".join(["no aircraft report in this BUFR file", *losses, *told(_OTHER)])
         )
-    if not read:
-        raise InputError("; ".join(["no aircraft report in this BUFR file", *losses, *skipped]))
-    notes = [f"BUFR, {counted(read, 'aircraft message')}", *skipped]
-    if decoder.with_newer_tables:
-        count = counted(decoder.with_newer_tables, "message")
-        notes.append(f"{count} read with a newer WMO table than the one declared")
-    table = pd.concat([*batches, _tabulate(pending)], ignore_index=True)
-    table = table.drop(columns=[name for name in table if _is_unused(table, name)])
+    table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    for name in {"time_interpolated", "second_missing"}.intersection(table):
+        marked = table[name].eq(True).to_numpy()
+        table[name] = marked if marked.any() else None
+    first = [name for name in CANONICAL[:3] if name in table]
+    table = table.loc[:, first + list(table.drop(columns=first).dropna(axis=1, how="all"))]
+    notes = [f"{kind}, {counted(tally['read'].total(), 'aircraft message')}"]
+    notes += told(_OTHER) + told(_NEWER)
     if LEVEL_COLUMN in table:
         notes.append("the levels of a profile message share one time, so they give no rates")
-    units = {"height": "m", "pressure": "Pa", "temperature": "K", "true_airspeed": "m s-1"}
-    return Source(
-        table.infer_objects(), units | {"gnss_height": "m"}, notes, losses, kind="decoded"
-    )
+    return Source(table.infer_objects(), dict(_UNITS), notes, losses, kind="decoded")
 
 
-def _is_unused(table: pd.DataFrame, name: str) -> bool:
-    return name not in CANONICAL[:3] and bool(table[name].isna().all())
+def _groups(
+    messages: list[Message | None],
+) -> Iterator[tuple[_ncep.Tables, Layout, dict[int, Message]]]:
+    """The messages by layout and by their number in the file, with the tables before them."""
+    tables = _ncep.read_tables([])
+    whole = [(number, m) for number, m in enumerate(messages) if m and m.subsets]
+    for are_tables, run in groupby(whole, lambda pair: pair[1].layout.category == _TABLE_CATEGORY):
+        if are_tables:
+            tables = _ncep.read_tables([message for _, message in run])
+            continue
+        groups = defaultdict(dict)
+        for number, message in run:
+            groups[message.layout][number] = message
+        yield from ((tables, layout, group) for layout, group in groups.items())
 
 
-def _tabulate(reports: list[Report]) -> pd.DataFrame:
-    present = set().union(*reports)
-
-    def column(codes: tuple[int, ...]) -> np.ndarray:
-        values = np.full(len(reports), None, object if codes[0] in TEXT else float)
-        for code in codes:
-            if code in present:
-                found = np.array([report.get(code) for report in reports], values.dtype)
-                values = np.where(pd.isna(values), found, values)
-        return values
-
-    fields = {name: column(codes) for name, codes in FIELDS.items()}
-    year, *rest, second = (fields.pop(name) for name in TIME_PARTS)
-    registration, flight = fields.pop("registration"), fields.pop("flight_number")
-    phase = pd.Series(fields.pop("flight_phase")).map(dict(enumerate(_PHASES)))
-    return pd.DataFrame(
-        {
-            "aircraft": np.where(pd.isna(registration), flight, registration),
-            "time": from_parts(year, *rest, np.nan_to_num(second)),
-            **fields,
-            "flight_number": flight,
-            "flight_phase": phase.astype(object),
-            LEVEL_COLUMN: column((LEVEL,)),
-        }
-    )
+def _read_wmo(
+    layout: Layout, group: dict[int, Message], tally: dict[str, Counter[str]]
+) -> list[tuple[pd.DataFrame, bool]] | None:
+    """As for `Reading`, each `table` and `understood`; or `None` if they are not from aircraft."""
+    readings, codes = [], _earth2bufr.expand(layout.codes)
+    if _earth2bufr.is_trusted(layout):
+        if not describes_aircraft(codes, layout.category):
+            return None
+        readings += map(Reading, _earth2bufr.decode(group))
+    done = {number for reading in readings for number in reading.table.index}
+    left = {number: message for number, message in group.items() if number not in done}
+    if (
+        left
+        and _eccodes.is_trusted(codes)
+        and (template := _eccodes.expand(next(iter(left.values()))))
+    ):
+        if not describes_aircraft(template.codes, layout.category):
+            return None
+        for decoded in _eccodes.decode(left, template):
+            readings.append(Reading(decoded))
+            tally[_NEWER][""] += len(set(decoded.messages)) * (template.version != layout.version)
+    return [(reading.table, reading.understood) for reading in readings]
