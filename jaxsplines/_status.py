@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "the bounds contradict each other; correct them",
     Status.SINGULAR: "the data do not determine a unique result; add data or drop unknowns",
     Status.INDEFINITE: (
-        "this is no minimum: a weight or covariance is indefinite, or the search stopped on a saddle"
+        "no minimum: a weight or covariance is indefinite, or the search stopped on a saddle"
     ),
     Status.NOT_CONVERGED: (
         "the iteration did not converge; try float64, or a larger `max_steps` if there is one"

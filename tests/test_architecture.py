@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "vertical": {"splines"},
     "flights": {"splines"},
     "checks": KERNELS,
-    "reports": {"flights"},
+    "reports": {"vertical", "flights"},
     "plots": {"reports", "flights", "splines"},
     "cli": {"reports", "plots", "checks", *KERNELS},
 }

@@ -1,10 +1,10 @@
 """Every derivative in jaxsplines that is written by hand, as a case for the checker.
 
 A formula is compared with autodiff. A custom differentiation rule *is* what autodiff returns, so
-it is compared with differences of the function instead. Run the cases in float64.
+it is compared with differences of the function instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import control, splines, thompson
+from .._arrays import require_type
+from .._errors import InputError
 from .._linalg import inverse_or_zero
 from ._checker import check_gradient
 from ._report import Report
@@ -220,3 +222,21 @@ CASES: dict[str, Formula | Rule] = {
     "thompson.adjust: banded solve": Rule(_thompson, (_noise(2, 6), 0.7)),
     "thompson.adjust_pascal: banded solve": Rule(_pascal, (_noise(2, 6), 0.7)),
 }
+
+
+def check_library(only: str = "") -> Iterator[Report]:
+    """Check the library's own hand-derived gradients in float64, as `jaxsplines verify` does.
+
+    `only` chooses the checks whose names hold that text. Each `Report` is yielded when it is ready.
+    """
+    require_type("only", only, str, "text")
+    chosen = [name for name in CASES if only.lower() in name.lower()]
+    if not chosen:
+        areas = sorted({name.replace(":", ".").split(".")[0] for name in CASES})
+        raise InputError(f"no check has {only!r} in its name; try one of {', '.join(areas)}")
+    return map(_check_case, chosen)
+
+
+def _check_case(name: str) -> Report:
+    with jax.enable_x64(True):
+        return CASES[name].check(name)

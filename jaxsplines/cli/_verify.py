@@ -17,23 +17,14 @@ def verify(
     ] = False,
 ) -> None:
     """Check every hand-derived gradient in the library; exit with 1 on a mismatch."""
-    import jax
-
-    from .._errors import InputError
-    from ..checks._library import CASES
+    from ..checks import check_library
     from ._runtime import start_jax
 
-    chosen = {name: case for name, case in CASES.items() if only.lower() in name.lower()}
-    if not chosen:
-        areas = sorted({name.replace(":", ".").split(".")[0] for name in CASES})
-        raise InputError(f"no check has {only!r} in its name; try one of {', '.join(areas)}")
     start_jax()
-    passed = 0
-    for name, case in chosen.items():
-        with jax.enable_x64(True):
-            report = case.check(name)
-        passed += report.passed
-        typer.echo(report if verbose or not report.passed else f"{name}: ok")
-    typer.echo(f"{passed} of {len(chosen)} checks passed")
-    if passed < len(chosen):
+    verdicts = []
+    for report in check_library(only):
+        verdicts.append(report.passed)
+        typer.echo(report if verbose or not report.passed else f"{report.name}: ok")
+    typer.echo(f"{sum(verdicts)} of {len(verdicts)} checks passed")
+    if not all(verdicts):
         raise typer.Exit(1)

@@ -9,17 +9,22 @@ if TYPE_CHECKING:
     from ._fit._training import fit_parameters
     from ._interpret._reports import Reports
     from ._read._files import interpret_reports, read_reports
+    from ._read._levels import read_levels
     from ._recover import recover
     from ._simulated import simulated_reports
+    from ._write._operators import load_operators, save_operators
     from ._write._tables import write_reports
 
 __all__ = [
     "Reports",
     "fit_parameters",
     "interpret_reports",
+    "load_operators",
     "load_parameters",
+    "read_levels",
     "read_reports",
     "recover",
+    "save_operators",
     "save_parameters",
     "simulated_reports",
     "write_reports",
@@ -31,9 +36,12 @@ __getattr__ = lazy_attributes(
         "Reports": "._interpret._reports",
         "fit_parameters": "._fit._training",
         "interpret_reports": "._read._files",
+        "load_operators": "._write._operators",
         "load_parameters": "._fit._parameters",
+        "read_levels": "._read._levels",
         "read_reports": "._read._files",
         "recover": "._recover",
+        "save_operators": "._write._operators",
         "save_parameters": "._fit._parameters",
         "simulated_reports": "._simulated",
         "write_reports": "._write._tables",

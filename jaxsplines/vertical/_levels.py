@@ -5,6 +5,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
@@ -19,11 +20,11 @@ class Levels(eqx.Module):
     """A column's levels, as pressure divided by surface pressure, from the top down.
 
     - `full`: the L levels that hold the model's variables.
-    - `half`: the L + 1 boundaries of their layers.
+    - `half`: the L + 1 boundaries of their layers, or `None` if they are not known.
     """
 
-    full: Float[Array, " L"]
-    half: Float[Array, " L+1"]
+    full: Float[Array | np.ndarray, " L"]
+    half: Float[Array | np.ndarray, " L+1"] | None
 
 
 def hybrid_levels(

@@ -6,8 +6,12 @@ from typer.testing import CliRunner
 
 from jaxsplines._errors import InputError
 from jaxsplines.cli._operators import operators
-from jaxsplines.reports._read._levels import read_level_table
-from jaxsplines.vertical import semi_implicit_operators
+from jaxsplines.reports import load_operators, read_levels, save_operators
+from jaxsplines.vertical import (
+    UnstableOperatorsWarning,
+    integral_operators,
+    semi_implicit_operators,
+)
 from tests.vertical.reference import stretched, uniform
 
 app = typer.Typer()
@@ -86,6 +90,8 @@ def test_the_papers_form(run, tmp_path):
         ("t\n0.1\n0.3\n0.3\n0.9", "repeated"),
         ("t\n0.1\n0.5", "too few levels"),
         ("t\n", "no levels"),
+        ("a,b\nhPa,-\n", "no levels"),
+        ("a,b\n0,-0.1\n0,0.5\n0,1", "half level 0 is negative"),
         ("t\n0.1\nO.5", "line 3 has 'O.5'"),
         ("a,b\n0,0\n5000,0,5\n0,1", "line 3 has 3 cells"),
         ("a,b\n0,0\n200,0.3\n0,1", "may not be in Pa"),
@@ -117,11 +123,31 @@ def test_a_bad_table_is_refused_with_its_cause(run, tmp_path, text, message):
 )
 def test_tables_as_people_save_them(tmp_path, content):
     (tmp_path / "levels").write_bytes(content)
-    columns = read_level_table(tmp_path / "levels")
-    assert_allclose([columns["a"], columns["b"]], [[0, 2500.5, 0], [0, 0.25, 1]])
+    half = read_levels(tmp_path / "levels", surface_pressure=1e5).half
+    assert_allclose(half, [0, 0.275005, 1])
 
 
 @pytest.mark.parametrize("text", ["# model levels\n0,25\n# levels\n0,5\n\n", "sigma\n0.25,\n0.5,"])
 def test_a_lone_column_of_levels(tmp_path, text):
     (tmp_path / "levels").write_text(text)
-    assert read_level_table(tmp_path / "levels")["t"].tolist() == [0.25, 0.5]
+    assert read_levels(tmp_path / "levels").full.tolist() == [0.25, 0.5]
+
+
+def test_python_saves_a_sound_set_and_refuses_others(tmp_path):
+    path, built = tmp_path / "out.txt", semi_implicit_operators(uniform(12))
+    with pytest.warns(UnstableOperatorsWarning):
+        unstable = semi_implicit_operators(stretched(12))
+    with pytest.raises(InputError, match="not real and positive"):
+        save_operators(unstable, path)
+    with pytest.raises(InputError, match="`integrals` must be"):
+        save_operators(built, path, integrals=integral_operators(stretched(12)))
+    assert not path.exists()
+    save_operators(built, path)
+    assert_array_equal(load_operators(path)["G"], built.G)
+    assert_array_equal(load_operators(path)["integral"], integral_operators(uniform(12)).integral)
+
+    whole = path.read_text()
+    for damaged in whole[:-4], whole[:999] + "\n", whole + whole, whole.replace("s 1", "s 2", 1):
+        path.write_text(damaged)
+        with pytest.raises(InputError, match="cannot use"):
+            load_operators(path)

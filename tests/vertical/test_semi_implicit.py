@@ -136,7 +136,7 @@ def test_the_report_matches_dense_algebra_and_says_when_a_set_is_unstable():
     report, eigenvalues = operator_report(operators, integral_operators(t)), spectrum(operators)
     sigma = -t[:, None] * reference.splines(operators.knots, 4)(t, 1)[:, 1:]
     assert operators.status == report.status == Status.UNSTABLE
-    assert report.complex_count == np.count_nonzero(eigenvalues.imag) > 0
+    assert int(report.complex_count) == np.count_nonzero(eigenvalues.imag) > 0
     assert_allclose(report.eigenvalues.real, eigenvalues.real, rtol=1e-8)
     assert_allclose(report.conditions["sigma"], np.linalg.cond(sigma))
     assert max(value for name, value in report.residuals.items() if name != "c2") < 1e-11

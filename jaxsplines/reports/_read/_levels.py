@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ..._files import PathLike
+from ...vertical import Levels, hybrid_levels
 from .._interpret._numbers import decimal_marks, read_numbers
 from ._text import to_utf8
 
@@ -31,19 +34,49 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-def read_level_table(path: Path) -> dict[str, np.ndarray]:
+def read_levels(path: PathLike, *, surface_pressure: float = 101325.0) -> Levels:
+    """Read a text table of model levels, from the top down, as `jaxsplines operators` does.
+
+    **Arguments:**
+
+    - `path`: has columns a and b of hybrid half levels, or one column t of full levels.
+    - `surface_pressure`: in Pa, for hybrid levels.
+
+    **Returns:** `vertical.Levels` of float64 NumPy arrays; `half` is `None` for a column t.
+    """
+    try:
+        columns = _read_columns(Path(path))
+        if "t" in columns:
+            return Levels(columns["t"], None)
+        with jax.enable_x64(True):
+            levels = jax.device_get(hybrid_levels(columns["a"], columns["b"], surface_pressure))
+        if not (rises := np.diff(levels.half, prepend=-1e-300) > 0).all():
+            raise InputError(
+                f"at a surface pressure of {surface_pressure:g} Pa, half level {rises.argmin()} is"
+                " negative, unsorted or repeated; they must increase strictly, from the top down"
+            )
+        if abs(levels.half[-1] - 1) > 1e-6:
+            raise InputError(
+                "the last row is not the surface (a = 0, b = 1), so the table is cut short or does"
+                " not hold half levels"
+            )
+        return levels
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _read_columns(path: Path) -> dict[str, np.ndarray]:
     """The columns `a` (Pa) and `b` of the half levels, or else the column `t` of full levels."""
     text = to_utf8(path.expanduser().read_bytes(), None)[0].decode()
     lines = [(number, line.rstrip(" \t,;")) for number, line in enumerate(text.split("\n"), 1)]
     places, unit, rows = _find_table(lines)
-    if not rows:
-        raise InputError("it has a header but no levels")
-
-    below = rows[0][1]
-    if "a" in places and _plain(below[places["a"]]) in _PASCALS:
+    below = rows[0][1] if rows else []
+    if below and "a" in places and _plain(below[places["a"]]) in _PASCALS:
         unit, rows = _plain(below[places["a"]]), rows[1:]
     elif all(map(_NO_UNIT.fullmatch, below)) and below != ["-"]:  # Alone, that is a missing level.
         rows = rows[1:]
+    if not rows:
+        raise InputError("it has a header but no levels")
     texts = {name: [cells[place] for _, cells in rows] for name, place in places.items()}
     marks = decimal_marks(text for column in texts.values() for text in column)
     if len(marks) > 1:
