@@ -62,6 +62,12 @@ class Window(Objective):
     def separable(self) -> bool:
         return self.root.is_diagonal
 
+    def resolution(self) -> Array:
+        roots = (root for root in (self.root, self.problem.model_error) if root is not None)
+        deviations = jnp.sqrt(jnp.concatenate([root.variances() for root in roots]))
+        ratios = jnp.where(deviations > 0, abs(self.origin)[None] / deviations, 0)
+        return jnp.finfo(ratios.dtype).eps * ratios.max()
+
     def departure(self, point: Array) -> Array:
         """`L v`."""
         initial, model_error = (

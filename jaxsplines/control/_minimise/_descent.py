@@ -9,12 +9,13 @@ import optax
 from jaxtyping import Array
 
 from .._arguments import all_finite, choose
-from .._krylov import inner
+from .._krylov import inner, scatter
 from ._line_search import Move, line_search
 from ._objective import Evaluation, Objective
 
 # Costs of long runs are ill-conditioned, and few pairs often stall on them; but each takes memory.
 _MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 4, 2**22
+_SHAKE = 0.1
 _IDLE_STEPS, _IDLE_OPTAX_STEPS = 5, 50
 
 
@@ -91,12 +92,21 @@ class _Progress(NamedTuple):
         return _Progress(jnp.minimum(size, self.least), jnp.where(better, 0, self.idle + 1))
 
 
+class Descended(NamedTuple):
+    """Where L-BFGS ended, after how many steps, and how far its first step went astray."""
+
+    here: Evaluation
+    steps: Array
+    shaken: Array
+
+
 class _Descent(NamedTuple):
     here: Evaluation
     move: Move
     pairs: _Pairs
     progress: _Progress
     steps: Array
+    shaken: Array
     going: Array
 
 
@@ -107,8 +117,13 @@ def descend(
     scale: Array,
     is_flat: Callable[[Evaluation], Array],
     limit: Array,
-) -> tuple[Evaluation, Array]:
-    """Make `move`, then up to `limit` steps of L-BFGS: the point reached, and those steps."""
+    shake: Array,
+) -> Descended:
+    """Make `move`, then up to `limit` steps of L-BFGS.
+
+    To `shake` the first of them is to turn it a little, which breaks any symmetry that would
+    lead the descent to a saddle.
+    """
 
     def step(now: _Descent) -> _Descent:
         new, moved = line_search(objective, now.here, now.move)
@@ -119,13 +134,19 @@ def descend(
         going = moved | (steps == 0) & ~now.move.escape & jnp.isfinite(new.value)
         going &= ~is_flat(new) & (progress.idle < _IDLE_STEPS) & (steps < limit)
         no = jnp.asarray(False)
-        move = Move(pairs.direction(new.gradient, scale), no, no)
-        return _Descent(new, move, pairs, progress, steps, going)
+        direction = pairs.direction(new.gradient, scale)
+        size = jnp.where(shake & (steps == 0), _SHAKE * abs(direction).max(), 0)
+        move = Move(direction + size * scatter(direction.shape, direction.dtype), no, no)
+        shaken = _SHAKE * abs(new.point - now.here.point).max()
+        shaken = jnp.where(shake & (steps == 1), shaken, now.shaken)
+        return _Descent(new, move, pairs, progress, steps, shaken, going)
 
     pairs, progress = _Pairs.empty(here.point), _Progress.start(here)
-    first = _Descent(here, move, pairs, progress, jnp.int32(-1), jnp.asarray(True))
+    first = _Descent(
+        here, move, pairs, progress, jnp.int32(-1), jnp.zeros_like(here.value), jnp.asarray(True)
+    )
     last = jax.lax.while_loop(lambda now: now.going, step, first)
-    return last.here, last.steps
+    return Descended(last.here, last.steps, last.shaken)
 
 
 def descend_with_optax(

@@ -7,7 +7,7 @@ Each round descends, then solves with the Hessian. The search has settled when
 - or that step has stopped shrinking, and rounding the states and observations explains it.
 
 The gradient's size alone cannot show the last two: rounding fills it in the stiff directions, and
-hides the others. A point that has settled is then tested for negative curvature.
+hides the others. A point that has settled must then be shown to be no saddle.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +27,13 @@ from ._objective import Evaluation, Gauge, Objective
 
 _STEPS_A_ROUND = 100
 _CURVATURE_STEPS = 100
+_SHAKE_MARGIN = 30
 _QUIET_ROUNDS, _IDLE_ROUNDS = 2, 8
 # A model rounds many times in a step, and the gauge counts one.
 _ROUNDINGS = 10
 # Rounding errors beyond this share of an observation's deviation excuse nothing.
 _WORST_ROUNDING = 0.25
+_VISIBLE = 3e-4  # as a share of the change from the background
 
 
 class Search(NamedTuple):
@@ -101,15 +103,19 @@ def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
         )
         if quasi_newton:
             limit = jnp.where(old.roaming, jnp.minimum(max_steps - steps, _STEPS_A_ROUND), 0)
-            here, taken = descend(
-                objective, old.here, old.move, scale, lambda here: is_flat(here, scale), limit
+            here, taken, shaken = descend(
+                objective, old.here, old.move, scale, lambda at: is_flat(at, scale), limit, first
             )
             steps += taken
+            # A shake grows along negative curvature, so one that has died away shows there is none.
+            proven = is_flat(here, scale) & (
+                shaken > _SHAKE_MARGIN * _reach(here.point, tolerance).max()
+            )
         else:
-            here, _ = line_search(objective, old.here, old.move)
+            (here, _), proven = line_search(objective, old.here, old.move), False
         fell = old.here.value - here.value > here.noise
         finite = all_finite(here.value, here.gradient)
-        confirmed = old.move.escape & ~fell
+        confirmed = old.move.escape & ~fell | proven
         settled = confirmed | old.settled & ~fell | whitened & is_flat(here, scale)
         solving = finite & ~settled & (steps < max_steps)
 
@@ -182,7 +188,7 @@ def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
     return Minimum(last.here.point, scale, last.steps, status)
 
 
-def _reach(point: Array, tolerance: Array) -> Array:
+def _reach(point: Array, tolerance: Array | float) -> Array:
     """The error allowed in each unknown: a share of its own size, and of the largest up to one."""
     return tolerance * (abs(point) + jnp.clip(abs(point).max(), jnp.finfo(point.dtype).eps, 1))
 
@@ -257,6 +263,9 @@ def _judge(
     blur = _ROUNDINGS**2 * (gauge.blur + 2 * jnp.finfo(scale.dtype).eps ** 2 * here.value)
     negligible = (abs(step) <= reach).all() & (gain <= tolerance**2 * step.size + blur)
     explained = (gain <= blur) & (gauge.worst <= _WORST_ROUNDING)
-    # The rounding of a million unknowns must not excuse the error of one.
-    explained &= ~objective.whitened | (abs(step) <= reach + 3 * _ROUNDINGS * gauge.worst).all()
+    # The rounding of a million unknowns must not excuse the error of one. Nor may that of very
+    # sharp observations excuse a visible error in a state that this precision resolves well.
+    visible = _reach(here.point, _VISIBLE) + 10 * _ROUNDINGS * objective.resolution()
+    excused = reach + jnp.minimum(3 * _ROUNDINGS * gauge.worst, visible)
+    explained &= ~objective.whitened | (abs(step) <= excused).all()
     return _Verdict(gain, negligible, explained)

@@ -61,6 +61,10 @@ class Objective(eqx.Module):
         """Whether each unknown is a variable of its own, so that scaling them one by one helps."""
         return True
 
+    def resolution(self) -> Array:
+        """The largest rounding error of a state, in units of whitened unknowns."""
+        return jnp.zeros((), self.weight.dtype)
+
     def evaluate(self, point: Array) -> Evaluation:
         """The cost, which is NaN for a problem whose inputs were refused."""
         problem, states = self.problem, self.run(point)
