@@ -5,7 +5,6 @@ of `sin(j x)` for `j = 1..n`.
 """
 
 import math
-import operator
 
 import equinox as eqx
 import jax
@@ -13,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_floats, require_shape
+from .._arrays import Given, as_floats, as_integer, require_shape
 from .._linalg import matmul, matvec
 from ._models import Method, discretise
 
 
-def _count_modes(modes: int) -> int:
-    if operator.index(modes) < 1:
-        raise ValueError(f"`modes` must be at least 1, not {modes}")
-    return int(modes)
+def _count_modes(modes: Given) -> int:
+    return as_integer("modes", modes, least=1)
 
 
-def burgers_solution(x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+def burgers_solution(
+    x: Float[ArrayLike, "..."] | Given, t: Float[ArrayLike, "..."] | Given
+) -> Float[Array, "..."]:
     """The exact solution of the linear Burgers equation, `sin x / (cosh t + sinh t cos x)`.
 
     **Arguments:**
@@ -35,7 +34,7 @@ def burgers_solution(x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."]) -> 
 
     `q(x, t)`.
     """
-    return _solution(*jnp.broadcast_arrays(*as_floats(x, t)))
+    return _solution(*jnp.broadcast_arrays(*as_floats(x=x, t=t)))
 
 
 @jax.jit
@@ -44,7 +43,9 @@ def _solution(x: Array, t: Array) -> Array:
     return jnp.sin(x) / (jnp.exp(t) * jnp.cos(x / 2) ** 2 + jnp.exp(-t) * jnp.sin(x / 2) ** 2)
 
 
-def burgers_coefficients(t: Float[ArrayLike, "*times"], modes: int) -> Float[Array, "*times modes"]:
+def burgers_coefficients(
+    t: Float[ArrayLike, "*times"] | Given, modes: int | Given
+) -> Float[Array, "*times modes"]:
     """The exact Fourier sine coefficients of `burgers_solution`.
 
     They are `(1 - r^2) (-r)^(j-1)` with `r = tanh(t / 2)`.
@@ -58,7 +59,7 @@ def burgers_coefficients(t: Float[ArrayLike, "*times"], modes: int) -> Float[Arr
 
     The coefficients for `j = 1..modes`, along a new last axis.
     """
-    return _coefficients(as_floats(t)[0], _count_modes(modes))
+    return _coefficients(as_floats(t=t)[0], _count_modes(modes))
 
 
 @eqx.filter_jit
@@ -67,7 +68,7 @@ def _coefficients(t: Array, modes: int) -> Array:
     return jnp.cumprod(jnp.concatenate([first, jnp.repeat(ratio, modes - 1, -1)], -1), -1)
 
 
-def nonlinear_burgers_tendency(amplitudes: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+def nonlinear_burgers_tendency(amplitudes: Float[ArrayLike, " n"] | Given) -> Float[Array, " n"]:
     """The Galerkin truncation of `q_t + q q_x = 0` to sine waves, for `discretise`.
 
     It conserves the sum of the squared amplitudes.
@@ -80,7 +81,7 @@ def nonlinear_burgers_tendency(amplitudes: Float[ArrayLike, " n"]) -> Float[Arra
 
     Their rates of change.
     """
-    (state,) = as_floats(amplitudes)
+    (state,) = as_floats(amplitudes=amplitudes)
     require_shape("amplitudes", state, ("n",))
     size = len(state)
     waves = np.arange(1, size + 1)
@@ -156,23 +157,25 @@ class LowOrderModel(eqx.Module):
         above[::2] = values[size - pairs :]
         return basis, np.diag(above, 1) - np.diag(above, -1)
 
-    def energy(self, amplitudes: Float[ArrayLike, "*times n"]) -> Float[Array, " *times"]:
+    def energy(self, amplitudes: Float[ArrayLike, "*times n"] | Given) -> Float[Array, " *times"]:
         """`sum_j j q_j^2` over the last axis, which the model conserves."""
-        (state,) = as_floats(amplitudes)
+        (state,) = as_floats(amplitudes=amplitudes)
         require_shape("amplitudes", state, (*state.shape[:-1], self.modes))
         return jnp.sum(state**2 * jnp.full_like(state, self._waves), axis=-1)
 
     def solution(
-        self, t: Float[ArrayLike, "*times"], q0: Float[ArrayLike, " n"] | None = None
+        self,
+        t: Float[ArrayLike, "*times"] | Given,
+        q0: Float[ArrayLike, " n"] | Given | None = None,
     ) -> Float[Array, "*times n"]:
         """`exp(A t) q0` in closed form, at times of any shape; `q0` defaults to `sin x`."""
-        return _rotate(self, *as_floats(t, [1] + [0] * (self.modes - 1) if q0 is None else q0))
+        return _rotate(self, *as_floats(t=t, q0=[1] + [0] * (self.modes - 1) if q0 is None else q0))
 
     def transition(
-        self, dt: Float[ArrayLike, ""], *, method: Method = "euler"
+        self, dt: Float[ArrayLike, ""] | Given, *, method: Method | Given = "euler"
     ) -> Float[Array, "n n"]:
         """The matrix of one step by a method of `discretise`. Euler's, the paper's, is unstable."""
-        return _transition(self, as_floats(dt)[0], method)
+        return _transition(self, as_floats(dt=dt)[0], method)
 
 
 @eqx.filter_jit
@@ -190,7 +193,7 @@ def _rotate(model: LowOrderModel, t: Array, q0: Array) -> Array:
 
 
 @eqx.filter_jit
-def _transition(model: LowOrderModel, dt: Array, method: Method) -> Array:
+def _transition(model: LowOrderModel, dt: Array, method: Given) -> Array:
     tendency = eqx.Partial(matvec, jnp.asarray(model.matrix, dt.dtype))
     step = discretise(tendency, dt, method=method)
     return jax.vmap(step, out_axes=1)(jnp.eye(model.modes, dtype=dt.dtype))

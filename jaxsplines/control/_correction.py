@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import broadcast_argument, require_shape
+from .._arrays import Given, as_flags, as_floats, as_integer, broadcast_argument, require_shape
 from .._errors import require_one_of
 from .._linalg import matmul, matvec
 from .._status import Status, first_failure
-from ._arguments import all_finite, named_floats
+from ._arguments import all_finite
 from ._box import box_minimum, face_minimum
 from ._isolation import isolated
 
@@ -47,15 +47,15 @@ class Correction(eqx.Module):
 
 
 def correction_matrix(
-    states: Float[ArrayLike, "N+1 n"],
-    increments: Float[ArrayLike, "N n"],
+    states: Float[ArrayLike, "times n"] | Given,
+    increments: Float[ArrayLike, "N n"] | Given,
     *,
-    ridge: Float[ArrayLike, ""] = 0.0,
-    structure: Structure = "full",
-    mask: Bool[ArrayLike, "n n"] | None = None,
-    lower: Float[ArrayLike, "..."] | None = None,
-    upper: Float[ArrayLike, "..."] | None = None,
-    windows: int | None = None,
+    ridge: Float[ArrayLike, ""] | Given = 0.0,
+    structure: Structure | Given = "full",
+    mask: Bool[ArrayLike, "n n"] | Given | None = None,
+    lower: Float[ArrayLike, "..."] | Given | None = None,
+    upper: Float[ArrayLike, "..."] | Given | None = None,
+    windows: int | Given | None = None,
 ) -> Correction:
     """Find the `S` that minimises `sum_k |S x[k] - y[k]|^2 + ridge |S|^2`.
 
@@ -77,18 +77,23 @@ def correction_matrix(
     A `Correction`. Its status is `INFEASIBLE` for crossed bounds and `INDEFINITE` for a negative
     ridge.
     """
-    arrays = named_floats(
-        states=states, increments=increments, ridge=ridge, lower=lower, upper=upper
+    floats = as_floats(
+        states=states,
+        increments=increments,
+        ridge=ridge,
+        lower=lower,
+        upper=upper,
+        optional=["lower", "upper"],
     )
-    return _fit(arrays, structure, None if mask is None else jnp.asarray(mask), windows)
+    return _fit(*floats, structure, None if mask is None else as_flags("mask", mask), windows)
 
 
 def correction_gradient(
-    matrix: Float[ArrayLike, "n n"],
-    states: Float[ArrayLike, "N+1 n"],
-    increments: Float[ArrayLike, "N n"],
+    matrix: Float[ArrayLike, "n n"] | Given,
+    states: Float[ArrayLike, "times n"] | Given,
+    increments: Float[ArrayLike, "N n"] | Given,
     *,
-    ridge: Float[ArrayLike, ""] = 0.0,
+    ridge: Float[ArrayLike, ""] | Given = 0.0,
 ) -> Float[Array, "n n"]:
     """Appendix C's gradient of the function that `correction_matrix` minimises.
 
@@ -101,9 +106,7 @@ def correction_gradient(
 
     `2 (S (X + ridge I) - Y)`.
     """
-    return _gradient(
-        **named_floats(matrix=matrix, states=states, increments=increments, ridge=ridge)
-    )
+    return _gradient(*as_floats(matrix=matrix, states=states, increments=increments, ridge=ridge))
 
 
 @jax.jit
@@ -113,7 +116,9 @@ def _gradient(matrix: Array, states: Array, increments: Array, ridge: Array) -> 
     return 2 * (matmul(matrix, gram) - cross)
 
 
-def allowed_entries(size: int, structure: Structure, mask: Array | None) -> Bool[Array, "n n"]:
+def allowed_entries(
+    size: int, structure: Structure | Given, mask: Array | None
+) -> Bool[Array, "n n"]:
     """The entries that both the structure and the mask leave free."""
     require_one_of("structure", structure, _BANDS)
     below, above = _BANDS[structure]
@@ -125,9 +130,9 @@ def allowed_entries(size: int, structure: Structure, mask: Array | None) -> Bool
     return band & mask.astype(bool)
 
 
-def window_of_step(steps: int, windows: int | None) -> Int[np.ndarray, " steps"]:
+def window_of_step(steps: int, windows: int | Given | None) -> Int[np.ndarray, " steps"]:
     """The sub-window that each step belongs to."""
-    windows = 1 if windows is None else windows
+    windows = 1 if windows is None else as_integer("windows", windows)
     if not 1 <= windows <= steps:
         raise ValueError(f"`windows` must be between 1 and the {steps} steps, not {windows}")
     return np.arange(steps) * windows // steps
@@ -163,18 +168,26 @@ def _solve_least(gram: Array, free: Array, right: Array) -> Array:
 
 @eqx.filter_jit
 @isolated
-def _fit(arrays: dict, structure: Structure, mask: Array | None, windows: int | None) -> Correction:
-    increments, ridge = arrays["increments"], arrays["ridge"]
-    states = _paired(arrays["states"], increments)
+def _fit(
+    states: Array,
+    increments: Array,
+    ridge: Array,
+    least: Array | None,
+    most: Array | None,
+    structure: Given,
+    mask: Array | None,
+    windows: Given,
+) -> Correction:
+    states = _paired(states, increments)
     steps, size = states.shape
     allowed = allowed_entries(size, structure, mask)
 
-    def bound(name: str, default: float) -> Array:
-        edge = jnp.asarray(default if arrays[name] is None else arrays[name], states.dtype)
+    def bound(name: str, given: Array | None, default: float) -> Array:
+        edge = jnp.asarray(default if given is None else given, states.dtype)
         return jnp.where(allowed, broadcast_argument(name, edge, (size, size)), 0)
 
-    lower, upper = bound("lower", -np.inf), bound("upper", np.inf)
-    bounded = arrays["lower"] is not None or arrays["upper"] is not None
+    lower, upper = bound("lower", least, -np.inf), bound("upper", most, np.inf)
+    bounded = least is not None or most is not None
 
     def fit_window(states: Array, increments: Array) -> tuple[Array, Array, Array]:
         gram, cross = _moments(states, increments, ridge)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import as_floats, require_shape
+from .._arrays import Given, as_floats, as_integer, require_shape
 from .._batching import map_batch
+from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._burgers import LowOrderModel, burgers_coefficients
 from ._correction import correction_matrix
@@ -48,15 +49,13 @@ class BurgersExperiments(eqx.Module):
 
     def errors(
         self,
-        run: Literal["uncontrolled", "controlled", "corrected"],
+        run: Literal["uncontrolled", "controlled", "corrected"] | Given,
         *,
-        against: Literal["observations", "truth"] = "observations",
+        against: Literal["observations", "truth"] | Given = "observations",
     ) -> Float[np.ndarray, "draws 2 weights 10 4"]:
         """A run less the observations or the truth, at times 1 to 10, in NumPy."""
-        if run not in ("uncontrolled", "controlled", "corrected"):
-            raise ValueError(f"`run` must be uncontrolled, controlled or corrected, not {run!r}")
-        if against not in ("observations", "truth"):
-            raise ValueError(f"`against` must be observations or truth, not {against!r}")
+        require_one_of("run", run, ("uncontrolled", "controlled", "corrected"))
+        require_one_of("against", against, ("observations", "truth"))
         target = np.asarray(getattr(self, against)).reshape(-1, 1, 1, *self.truth.shape)
         difference = np.asarray(getattr(self, run)) - target
         return np.broadcast_to(difference, self.controlled.shape)[..., 1:, :]
@@ -92,12 +91,12 @@ class BurgersExperiments(eqx.Module):
 
 def burgers_experiments(
     key: PRNGKeyArray,
-    draws: int,
+    draws: int | Given,
     *,
-    control_weights: Float[ArrayLike, " weights"] | tuple[float, ...] = (1e5, 1e3, 1.0),
+    control_weights: Float[ArrayLike, " weights"] | Given = (1e5, 1e3, 1.0),
     terminal: bool = False,
-    noise_sd: Float[ArrayLike, ""] = _VARIANCE**0.5,
-    ridge: Float[ArrayLike, ""] = 0.0,
+    noise_sd: Float[ArrayLike, ""] | Given = _VARIANCE**0.5,
+    ridge: Float[ArrayLike, ""] | Given = 0.0,
 ) -> BurgersExperiments:
     """Repeat the experiments of Lakshmivarahan, Lewis and Phan (2013) in one batched call.
 
@@ -118,9 +117,8 @@ def burgers_experiments(
 
     `BurgersExperiments`.
     """
-    if draws < 1:
-        raise ValueError(f"`draws` must be at least 1, not {draws}")
-    return _run(key, int(draws), terminal, *as_floats(control_weights, noise_sd, ridge))
+    floats = as_floats(control_weights=control_weights, noise_sd=noise_sd, ridge=ridge)
+    return _run(key, as_integer("draws", draws, least=1), terminal, *floats)
 
 
 @eqx.filter_jit

@@ -97,9 +97,9 @@ def _train(
     problem: ControlProblem,
     ridge: Array,
     guess: Array | None,
-    structure: Structure,
+    structure: Given,
     mask: Array | None,
-    windows: int | None,
+    windows: Given,
     search: Search,
 ) -> Correction:
     require_shape("ridge", ridge, ())

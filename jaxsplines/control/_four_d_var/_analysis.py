@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._arrays import Given, as_integer
+from ..._arrays import Given, as_integer, require_type
 from .._minimise import Search
 from .._problem import (
     Adjoint,
@@ -117,6 +119,10 @@ def four_d_var(
             raise ValueError(f"a `shift` of {shift} would skip data between windows of {window}")
     elif shift is not None:
         raise ValueError("`shift` needs a `window`")
+    if key is not None:
+        require_type(
+            "key", key, jax.Array | np.ndarray, "a random key, such as `jax.random.key(0)`"
+        )
     inputs = Inputs(
         observations=observations,
         x0=x0,

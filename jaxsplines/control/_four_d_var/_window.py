@@ -19,7 +19,13 @@ from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._krylov import conjugate_gradients, inner, solve_symmetric
 from .._minimise import Objective, Search, minimise
-from .._problem import ControlProblem, InverseCovariance, Root, require_second_derivatives
+from .._problem import (
+    ControlProblem,
+    InverseCovariance,
+    Operators,
+    Root,
+    require_second_derivatives,
+)
 
 
 class Solved(NamedTuple):
@@ -111,6 +117,12 @@ class Window(Objective):
     def pull_back(self, point: Array, states: Array, weighted: Array) -> tuple[Array, Array]:
         costates = self.problem.costates(states, weighted)
         return self.to_controls(costates), costates
+
+    def without_adjoints(self) -> "Window":
+        """For derivatives of the result, which JAX takes from the model itself."""
+        given = self.problem.operators
+        operators = Operators(given.model, given.observation_operator)
+        return replace(self, problem=replace(self.problem, operators=operators))
 
     def first_guess(self, guessed: bool) -> Array:
         """The background; or if `x0` was `guessed`, as near that as the covariance allows."""

@@ -1,8 +1,7 @@
 """A least-squares cost of a model's run, with what rounding error does to it."""
 
 from abc import abstractmethod
-from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array
 
 from ..._status import Status
 from .._krylov import Product, inner, scatter
-from .._problem import ControlProblem, InverseCovariance, Operators
+from .._problem import ControlProblem, InverseCovariance
 
 _PROBES = 16
 
@@ -107,12 +106,6 @@ class Objective(eqx.Module):
         if own or not all(rules.second for rules in operators.rules.values()):
             return by_differences
         return lambda change: jax.jvp(gradient, (here.point,), (change,))[1]
-
-    def without_adjoints(self) -> Self:
-        """The objective for derivatives of the result, which JAX takes from the model itself."""
-        given = self.problem.operators
-        operators = Operators(given.model, given.observation_operator)
-        return replace(self, problem=replace(self.problem, operators=operators))
 
     def gauge(self, point: Array, probe: Array | None) -> Gauge:
         """From adjoint runs on white noise; or, unless `probe`, from the observations alone."""

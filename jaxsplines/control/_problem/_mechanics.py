@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._implicit import frozen
 from ..._linalg import dot, matvec
-from .._arguments import apply, at_time
+from .._arguments import apply, at_time, choose
 from ._covariance import InverseCovariance, Root, invert_covariance, solve_with_root
 from ._layout import TreeLayout
 from ._operators import Operators
@@ -99,21 +100,19 @@ class ControlProblem(eqx.Module):
 
     def observe(self, datum: Datum, state: Array) -> Array:
         """`h(x)`, or zero at a time without observations."""
-        return self._if_observed(
-            datum, lambda: self.operators.observe(state, datum.args), datum.value
-        )
+        return self._if_observed(datum, Operators.observe, state, datum.args)
 
     def observe_back(self, datum: Datum, state: Array, vector: Array) -> Array:
         """`Dh' vector`."""
-        return self._if_observed(
-            datum, lambda: self.operators.observe_back(state, datum.args, vector), state
-        )
+        return self._if_observed(datum, Operators.observe_back, state, datum.args, vector)
 
-    def _if_observed(self, datum: Datum, compute: Callable[[], Array], like: Array) -> Array:
+    def _if_observed(self, datum: Datum, method: Callable[..., Array], *arguments: Any) -> Array:
         if self.operators.observation_operator is None:
-            return compute()
-        # Masking the result would not do: in reverse, zero times an infinite slope is NaN.
-        return jax.lax.cond(datum.precision.present.any(), compute, lambda: jnp.zeros_like(like))
+            return method(self.operators, *arguments)
+        # Masking the result alone would not do: in reverse, zero times an infinite slope is NaN.
+        seen = datum.precision.present.any()
+        floats, rest = eqx.partition((self.operators, *arguments), eqx.is_inexact_array)
+        return jnp.where(seen, method(*eqx.combine(choose(seen, floats, frozen(floats)), rest)), 0)
 
     def misfit(self, datum: Datum, state: Array) -> Array:
         """The energy of the forecast error, (2.6)."""
@@ -184,5 +183,5 @@ class ControlProblem(eqx.Module):
     def _each_time(self, function: Callable[..., Array], *stacks: Array) -> Array:
         if self.operators.observation_operator is None:
             return jax.vmap(function)(self.data, *stacks)
-        # In sequence, the user's operator is skipped at times without observations.
+        # Under `vmap`, masking would copy the operator's own arrays for every time.
         return jax.lax.map(lambda stage: function(*stage), (self.data, *stacks))
