@@ -62,7 +62,7 @@ class Window(Objective):
 
     @property
     def whitened(self) -> Array:
-        return jnp.asarray(True) if self.root.diffuse is None else ~self.root.diffuse.any()
+        return self.weight > 0
 
     @property
     def separable(self) -> bool:
@@ -71,6 +71,8 @@ class Window(Objective):
     def resolution(self) -> Array:
         roots = (root for root in (self.root, self.problem.model_error) if root is not None)
         deviations = jnp.sqrt(jnp.concatenate([root.variances() for root in roots]))
+        if self.root.diffuse is not None:
+            deviations = deviations.at[0].set(jnp.where(self.root.diffuse, 0, deviations[0]))
         ratios = jnp.where(deviations > 0, abs(self.origin)[None] / deviations, 0)
         return jnp.finfo(ratios.dtype).eps * ratios.max()
 

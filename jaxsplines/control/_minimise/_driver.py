@@ -86,7 +86,7 @@ class _Round(NamedTuple):
 
 def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
     """A local minimum of a frozen objective. Not differentiable."""
-    epsilon, whitened = float(jnp.finfo(start.dtype).eps), objective.whitened
+    epsilon, whitened = float(jnp.finfo(start.dtype).eps), objective.whitened.all()
     wanted = epsilon**0.6 if search.tolerance is None else search.tolerance
     tolerance = jnp.maximum(jnp.asarray(wanted, start.dtype), epsilon)
     max_steps = jnp.asarray(search.max_steps, jnp.int32)
@@ -227,9 +227,10 @@ def _solve(
     downhill = -scale * here.gradient
     observed = jnp.maximum(objective.problem.data.precision.present.sum(dtype=scale.dtype), 1)
     floor = 4 * epsilon * jnp.sqrt(2 * here.value / observed)
+    reach = _reach(jnp.where(objective.whitened, here.point, 0), tolerance)
     target = jnp.where(
         objective.whitened,
-        jnp.maximum(scale * _reach(here.point, tolerance) / 2, task.slack * abs(downhill).max()),
+        jnp.maximum(scale * reach / 2, task.slack * abs(downhill).max()),
         jnp.maximum(jnp.minimum(tolerance, epsilon**0.6) * abs(downhill).max(), floor),
     )
     limit = search.max_inner_steps or min(20 * size + 50, 1000)
@@ -265,7 +266,10 @@ def _judge(
     explained = (gain <= blur) & (gauge.worst <= _WORST_ROUNDING)
     # The rounding of a million unknowns must not excuse the error of one. Nor may that of very
     # sharp observations excuse a visible error in a state that this precision resolves well.
-    visible = _reach(here.point, _VISIBLE) + 10 * _ROUNDINGS * objective.resolution()
+    visible = (
+        _reach(jnp.where(objective.whitened, here.point, 0), _VISIBLE)
+        + 10 * _ROUNDINGS * objective.resolution()
+    )
     excused = reach + jnp.minimum(3 * _ROUNDINGS * gauge.worst, visible)
-    explained &= ~objective.whitened | (abs(step) <= excused).all()
+    explained &= (~objective.whitened | (abs(step) <= excused)).all()
     return _Verdict(gain, negligible, explained)

@@ -52,8 +52,8 @@ class Objective(eqx.Module):
 
     @property
     def whitened(self) -> Array:
-        """Whether the unknowns have unit prior variance, so the gradient bounds their error."""
-        return jnp.asarray(False)
+        """The unknowns of unit prior variance. If that is all, the gradient bounds their error."""
+        return jnp.zeros(self.weight.shape, bool)
 
     @property
     def separable(self) -> bool:
@@ -134,5 +134,5 @@ class Objective(eqx.Module):
         if not self.separable:
             return jnp.ones_like(self.weight)
         # Whitened unknowns cluster the spectrum at one; only stiff ones are worth moving from it.
-        diagonal = self.weight + gauge.sensitivity * jnp.where(self.whitened, 0.01, 1)
+        diagonal = self.weight + gauge.sensitivity * jnp.where(self.whitened.all(), 0.01, 1)
         return jnp.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, 1) ** -0.5

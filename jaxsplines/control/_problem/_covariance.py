@@ -188,7 +188,8 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array, Array]:
     rounding = jnp.finfo(matrix.dtype).eps * values[-1]
     sound = values[0] >= -16 * (rounding + jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5)
     sound &= ((deviations > 0)[:, None] | (matrix == 0)).all()
-    return deviations, _safe_sqrt(jnp.where(values > 2 * rounding, values, 0)), vectors, sound
+    # A negative eigenvalue is rounding error, and so are the positive ones that are no larger.
+    return deviations, _safe_sqrt(jnp.where(values > -values[0], values, 0)), vectors, sound
 
 
 def _matrix_root(matrix: Array) -> tuple[Array, Array]:
@@ -206,9 +207,10 @@ def _moving_root(matrix: Array) -> Array:
     scaled = vectors / jnp.where(deviations > 0, deviations, 1)[:, None]
     correlations, root = matmul(scaled.T, matmul(matrix, scaled)), jnp.diag(roots)
     sums = roots[:, None] + roots[None]
+    sums = jnp.where(sums**2 > 16 * jnp.finfo(sums.dtype).eps * roots[-1] ** 2, sums, jnp.inf)
     for _ in range(2):
         residual = correlations - matmul(root, root)
-        root += (residual - frozen(residual)) / jnp.where(sums > 0, sums, jnp.inf)
+        root += (residual - frozen(residual)) / sums
     return deviations[:, None] * matmul(vectors, matmul(root, vectors.T))
 
 
