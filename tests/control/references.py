@@ -86,3 +86,29 @@ def random_like(point, seed=0):
 
 def inner(left, right):
     return sum(np.sum(left[name] * right[name]) for name in left)
+
+
+def dense_analysis(transitions, matrices, observations, background, root, covs, error_roots=()):
+    """Linear 4D-Var by one dense least-squares solve: the states, their covariance and the cost.
+
+    `root` and `error_roots` are square roots of the covariances. `transitions`, `matrices` (the
+    observation operators) and `covs` (the observations') have an entry for each time.
+    """
+    ends = np.cumsum([factor.shape[1] for factor in (root, *error_roots)])
+    free, response = [background], [root @ np.eye(ends[0], ends[-1])]
+    for k, transition in enumerate(transitions):
+        free.append(transition @ free[-1])
+        response.append(transition @ response[-1])
+        if len(error_roots):
+            response[-1][:, ends[k] : ends[k + 1]] = error_roots[k]
+    rows, targets = [np.eye(ends[-1])], [np.zeros(ends[-1])]
+    for k, observation in enumerate(observations):
+        seen = ~np.isnan(observation)
+        whiten = np.linalg.inv(np.linalg.cholesky(covs[k][seen][:, seen]))
+        rows.append(whiten @ matrices[k][seen] @ response[k])
+        targets.append(whiten @ (observation[seen] - matrices[k][seen] @ free[k]))
+    matrix, target, response = np.vstack(rows), np.concatenate(targets), np.array(response)
+    solution = np.linalg.lstsq(matrix, target)[0]
+    covariances = response @ np.linalg.inv(matrix.T @ matrix) @ response.mT
+    cost = np.sum((matrix @ solution - target) ** 2) / 2
+    return np.array(free) + response @ solution, covariances, cost
