@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ._columns import find_columns, list_columns, option_hint
+from ._layouts import is_known_header
 from ._source import Source
 
 
@@ -16,7 +17,8 @@ def as_source(reports: Any, columns: Mapping[str, Hashable | None]) -> Source:
     """The table of `reports`, which is `reports` itself if that is a DataFrame."""
     if isinstance(reports, pd.DataFrame):
         units = reports.attrs.get("units")
-        return Source(reports, dict(units) if isinstance(units, dict) else {})
+        units = dict(units) if isinstance(units, dict) else {}
+        return Source(reports, units, attributes=reports.attrs)
     xarray = sys.modules.get("xarray")  # whoever holds a Dataset has imported it
     if xarray is not None and isinstance(reports, xarray.Dataset):
         return _flatten(reports, columns)
@@ -26,31 +28,21 @@ def as_source(reports: Any, columns: Mapping[str, Hashable | None]) -> Source:
     )
 
 
-def with_index_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """The table, followed by whatever its index holds under a name, or as times."""
-    levels = {}
-    for level, name in enumerate(table.index.names):
-        if name is None and isinstance(table.index, pd.DatetimeIndex):
-            name = "timestamp"
-        if name is not None and name not in table.columns:
-            levels[name] = table.index.get_level_values(level).array
-    if not levels:
-        return table
-    return pd.concat([table.reset_index(drop=True), pd.DataFrame(levels)], axis=1)
-
-
 def _flatten(dataset: Any, columns: Mapping[str, Hashable | None]) -> Source:
     """One row for each height: variables on other dimensions describe something else."""
     dataset = _expand_ragged(dataset)
     names = list(dataset.variables)
     found = find_columns(names, columns)
     vertical = [*found.get("height", []), *found.get("pressure", [])]
-    if not vertical:
+    if vertical:
+        height = names[vertical[0].position]
+    elif is_known_header(list(map(str, names))):
+        height = max(names, key=lambda name: dataset[name].size * (dataset[name].ndim == 1))
+    else:
         raise InputError(
             f"no height or pressure variable; name one with "
             f"{option_hint('columns', 'height', 'NAME')}; {list_columns(names)}"
         )
-    height = names[vertical[0].position]
     dimensions = list(dataset[height].dims)
     for role in found.keys() & {"aircraft", "time"}:
         name = names[found[role][0].position]
@@ -69,9 +61,9 @@ def _flatten(dataset: Any, columns: Mapping[str, Hashable | None]) -> Source:
     units = {
         str(name): str(variable.attrs["units"])
         for name, variable in dataset.variables.items()
-        if "units" in variable.attrs
+        if str(variable.attrs.get("units", "1")) != "1"  # which is written for want of a unit
     }
-    return Source(table, units)
+    return Source(table, units, attributes=dict(dataset.attrs))
 
 
 def _expand_ragged(dataset: Any) -> Any:

@@ -1,7 +1,8 @@
 """What every reader returns: a table as its file holds it, and what the file says about it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ class Source:
     read, and `losses` what part of it could not be. `title` is any text above the header.
     Its `kind` is `typed` by a person, `stored` with data types, or `decoded` by us from a format
     that fixes the meaning of every field. `spelt` is the same table with numbers still as text.
+    `attributes` are those of the whole file or table.
     """
 
     table: pd.DataFrame
@@ -23,6 +25,20 @@ class Source:
     title: str = ""
     kind: Literal["typed", "stored", "decoded"] = "stored"
     spelt: pd.DataFrame | None = None
+    attributes: Mapping[Any, Any] = field(default_factory=dict)
+
+
+def with_index_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, followed by whatever its index holds under a name, or as times."""
+    levels = {}
+    for level, name in enumerate(table.index.names):
+        if name is None and isinstance(table.index, pd.DatetimeIndex):
+            name = "timestamp"
+        if name is not None and name not in table.columns:
+            levels[name] = table.index.get_level_values(level).array
+    if not levels:
+        return table
+    return pd.concat([table.reset_index(drop=True), pd.DataFrame(levels)], axis=1)
 
 
 def counted(number: int, noun: str) -> str:

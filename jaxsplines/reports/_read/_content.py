@@ -17,7 +17,7 @@ from ..._errors import InputError
 MAX_BYTES = 2**30
 """The most that one input may hold, decompressed: some 19 million rows of canonical CSV."""
 
-Format = Literal["bufr", "netcdf", "parquet", "excel", "text"]
+Format = Literal["bufr", "netcdf", "odb", "parquet", "excel", "text"]
 
 _BLOCK = 2**22
 _MAX_LAYERS = 3
@@ -25,6 +25,7 @@ _OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _BUFR = re.compile(rb"BUFR[\0-\x08]..[\0-\x04]", re.DOTALL)
 _GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+_ORIGINAL = "give the BUFR, PREPBUFR or MADIS file that it was made from"
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old Excel (.xls) or a password-protected workbook; save it as .xlsx",
     rb"%PDF": "a PDF document",
@@ -32,7 +33,9 @@ _FOREIGN = {
     rb"SQLite format": "an SQLite database; export the table as CSV",
     rb"ARROW1": "an Arrow (Feather) file; save it as Parquet",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard; decompress it first",
-    rb"\xff\xffODA": "ODB-2; export it as CSV with `odc sql`",
+    rb"[ \d-]{14}\.\d{5}[ \d-]{14}\.\d{5}[^\n]{400}": f"WRF's little_r; {_ORIGINAL}",
+    rb"(?s:.{0,8}?)\s*obs_sequence\b": f"DART's obs_seq; {_ORIGINAL}",
+    rb"(?s:.{0,100}?)CREX\+\+": "WMO CREX; convert it to BUFR",
     rb"(?s:.{257})ustar": "a tar archive; unpack it and give the files",
     rb"(?:\xef\xbb\xbf)?\s*(?:\{\s*\"|\[\s*[\[{])": "JSON; load it with pandas and save it as CSV",
     rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|kml|gpx))": "XML or HTML",
@@ -112,6 +115,8 @@ def detect_format(content: bytes) -> Format:
     """The format, from the content alone: names of files mislead."""
     if re.match(rb"CDF[\x01\x02\x05]|\x89HDF\r\n", content):
         return "netcdf"
+    if content.startswith(b"\xff\xffODA"):
+        return "odb"
     if content.startswith(b"PAR1"):
         return "parquet"
     if content.startswith(b"PK\x03\x04"):

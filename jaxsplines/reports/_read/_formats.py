@@ -6,6 +6,7 @@ from typing import IO, Any
 from .._interpret._options import Options
 from .._interpret._source import Source
 from ._bufr._reader import read_bufr
+from ._centres._odb import read_odb
 from ._content import detect_format, load
 from ._netcdf import read_netcdf
 from ._text import read_text
@@ -22,6 +23,8 @@ def read_sources(path: Input, options: Options, encoding: str | None) -> list[So
             return [read_bufr(content)]
         case "netcdf":
             return [read_netcdf(content, options.columns)]
+        case "odb":
+            return [read_odb(content, options.columns).complete(options.columns)]
         case "parquet":
             return [read_parquet(content)]
         case "excel":

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from .._interpret._columns import header_score, role_of
+from .._interpret._layouts import is_known_header
 from .._interpret._numbers import as_text, distinct_texts, is_numeric
 from .._interpret._source import Source, counted
 from .._interpret._times._counts import is_numeric_unit
@@ -26,6 +27,8 @@ def find_header(
     best_at = best = 0
     for at, row in enumerate(rows):
         score = 0 if _is_data(row) else header_score(row, columns)
+        if score < _CONVINCING <= len(row) and not _is_data(row) and is_known_header(row):
+            score = _CONVINCING
         if best >= _CONVINCING and score < _CONVINCING and any(map(_starts_as_number, row)):
             break
         # A title may list the columns too, in any order; the header is the later of the two.

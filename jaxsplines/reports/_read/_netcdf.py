@@ -1,42 +1,85 @@
-"""Reports from netCDF: MADIS aircraft files, and any other table of variables."""
+"""Reports from netCDF: the files of MADIS, IODA and GSI, and any other table of variables."""
 
+import re
+import struct
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError, import_extra
+from .._interpret._columns import role_of
 from .._interpret._frames import as_source
 from .._interpret._source import Source
+from ._centres._groups import read_observations
 from ._content import check_size
 from ._madis import is_madis, read_madis
-from ._variables import stripped_texts
+from ._variables import all_variables, stripped_texts
+
+_HEAP = re.compile(rb"GCOL\x01...(.{8})", re.DOTALL)
+_HEAP_ENTRY = struct.Struct("<H6xQ")
+
+
+@contextmanager
+def opened(content: bytes) -> Iterator[Any]:
+    """The file, within the size limit. What the library raises on damage becomes `InputError`."""
+    netcdf = import_extra("netCDF4", "netcdf", "reading netCDF")
+    try:
+        _check_heaps(content)
+        with netcdf.Dataset("reports", memory=content) as file:
+            variables = all_variables(file).values()
+            check_size(sum(int(v.size) * getattr(v.dtype, "itemsize", 8) for v in variables))
+            yield file
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"it is a damaged or truncated netCDF file ({error})") from error
+
+
+def _check_heaps(content: bytes) -> None:
+    """HDF5 keeps text in heaps with no checksum, and loops for ever on free space of no size."""
+    for found in _HEAP.finditer(content):
+        start = found.start()
+        end = min(start + int.from_bytes(found[1], "little"), len(content))
+        at = start + _HEAP_ENTRY.size
+        while at + _HEAP_ENTRY.size <= end:
+            index, size = _HEAP_ENTRY.unpack_from(content, at)
+            if not (index or size):
+                raise ValueError("its text is corrupt")
+            at += _HEAP_ENTRY.size + -(-size // 8) * 8 if index else size
 
 
 def read_netcdf(content: bytes, columns: Mapping[str, Hashable | None]) -> Source:
-    """A MADIS file under canonical names, with any variables that `columns` names; or any other."""
-    netcdf = import_extra("netCDF4", "netcdf", "reading netCDF")
-    try:
-        with netcdf.Dataset("reports", memory=content) as file:
-            variables = file.variables
-            check_size(sum(v.size * getattr(v.dtype, "itemsize", 8) for v in variables.values()))
-            if is_madis(file):
-                return read_madis(file, columns)
-            return _read_variables(file, columns)
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError, IndexError) as error:
-        raise InputError(f"it is a damaged or truncated netCDF file ({error})") from error
+    """A known layout under plain names, with any variables that `columns` names; or any other."""
+    with opened(content) as file:
+        if is_madis(file):
+            return read_madis(file, columns)
+        if decoded := read_observations(file, columns):
+            return decoded.complete(columns)
+        return _read_variables(file, columns)
 
 
 def _read_variables(file: Any, columns: Mapping[str, Hashable | None]) -> Source:
     xarray = import_extra("xarray", "netcdf", "reading netCDF")
+
+    def dataset_of(group: Any) -> Any:
+        store = xarray.backends.NetCDF4DataStore(group)
+        return xarray.open_dataset(store, decode_timedelta=False, decode_coords=False)
+
+    named = {str(name).lstrip("/"): str(name) for name in columns.values() if name is not None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)
-        dataset = xarray.open_dataset(
-            xarray.backends.NetCDF4DataStore(file), decode_timedelta=False
-        )
+        dataset = dataset_of(file)
+        for path in _groups_to_read(file, named):
+            for name, variable in dataset_of(file[path]).variables.items():
+                if any(dataset.sizes.get(d, size) != size for d, size in variable.sizes.items()):
+                    raise InputError(
+                        f"the variables of group {path!r} differ in length from others"
+                    )
+                own = f"{path}/{name}"
+                dataset[named.get(own, own if name in dataset.variables else name)] = variable
         source = as_source(dataset, columns)
     for name, column in source.table.items():
         if column.dtype.kind in "OS":
@@ -45,3 +88,22 @@ def _read_variables(file: Any, columns: Mapping[str, Hashable | None]) -> Source
             source.table[name] = column.mask(column == np.float32(9.96921e36))
     source.notes.append("netCDF")
     return source
+
+
+def _groups_to_read(file: Any, named: Mapping[str, str]) -> list[str]:
+    """Those that the user names a variable of; failing that, the one that holds the heights."""
+    paths = {path: path.rpartition("/") for path in all_variables(file)}
+    if groups := [paths[path][0] for path in named if path in paths and "/" in path]:
+        return list(dict.fromkeys(groups))
+    vertical = [
+        path for path, parts in paths.items() if role_of(parts[2]) in ("height", "pressure")
+    ]
+    groups = list(dict.fromkeys(paths[path][0] for path in vertical))
+    if "" in groups or named.keys() & paths.keys():
+        return []
+    if len(groups) > 1:
+        raise InputError(
+            f"several groups hold heights ({', '.join(groups[:10])}); name one, as in "
+            f"--column height={vertical[0]}"
+        )
+    return groups

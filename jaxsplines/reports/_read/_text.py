@@ -30,6 +30,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _ENCODING_HINT = 'name the encoding with --encoding (in Python, encoding="cp1250")'
+_ESCAPED_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 # Before 3.1, pandas by default rounds the last digit of some numbers wrongly.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
@@ -53,7 +56,9 @@ def read_text(
     first = header_at + header_lines
     below = next((at for at in range(first, len(texts)) if texts[at].strip(delimiter + " ")), None)
     units = (
-        {} if below is None else units_in_row(column_names(header), _cells(texts[below], delimiter))
+        {}
+        if below is None
+        else units_in_row(column_names(header), split_line(texts[below], delimiter))
     )
     if units and below is not None:
         first = below + 1
@@ -108,17 +113,12 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     except LookupError:
         raise InputError(f"the encoding {encoding!r} is unknown") from None
     except UnicodeError as error:
-        if marked or encoding:
+        if encoding or name != "utf-8":
             raise InputError(f"it is not valid {note} ({error}); {_ENCODING_HINT}") from error
-        # Numbers and times read alike in every code page, and distinct ids stay distinct.
-        try:
-            content = content.decode("cp1252").encode()
-        except UnicodeError:
-            content = content.decode("latin-1").encode()
-        note = f"not UTF-8, so taken as Windows-1252; if names look wrong, {_ENCODING_HINT}"
+        content, note = _mended(content)
     content = content.rstrip(b"\0\x1a")
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", content[:4096])) > 3:
-        raise InputError("it is not text, BUFR, netCDF, Parquet or Excel")
+        raise InputError("it is not text, BUFR, netCDF, ODB-2, Parquet or Excel")
     if (zero := content.find(0)) >= 0:
         line = content.count(b"\n", 0, zero) + 1
         raise InputError(f"line {line} holds a zero byte, so the text is damaged; remove it")
@@ -129,13 +129,29 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     return content, note
 
 
+def _mended(content: bytes) -> tuple[bytes, str]:
+    """UTF-8 with some stray bytes, or else Windows-1252, in which little looks like UTF-8.
+
+    Numbers and times read alike in every code page, and distinct ids stay distinct.
+    """
+    text = content.decode("utf-8", "surrogateescape")
+    strays = len(text) - len(sound := content.decode("utf-8", "ignore"))
+    letters = len(sound) - len(sound.encode("ascii", "ignore"))
+    note = f"UTF-8 but for {counted(strays, 'byte')}"
+    if 10 * letters < strays and not text.startswith("\ufeff"):
+        text, note = content.decode("ascii", "surrogateescape"), "not UTF-8, so"
+    mended = text.translate(_ESCAPED_1252).replace("\ufeff", "").encode()
+    return mended, f"{note} taken as Windows-1252; if names look wrong, {_ENCODING_HINT}"
+
+
 def _reader(lines: Any, delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of one line. A space as the delimiter stands for any run of blanks."""
     return next(_reader([line], delimiter), [])
 
 
@@ -143,7 +159,7 @@ def _find_dialect(lines: list[str], columns: Mapping[str, Hashable | None]) -> t
     """The delimiter and the line that together give the most telling header."""
     found = {}
     for delimiter in _DELIMITERS:
-        rows = [_cells(line, delimiter) for line in lines]
+        rows = [split_line(line, delimiter) for line in lines]
         if delimiter == " ":  # any sentence splits at spaces; a header has a like row under it
             below = [len(row) for row in rows[1:]] + [0]
             marks = [row[:1] == ["#"] for row in rows]
@@ -166,7 +182,7 @@ def _header_cells(lines: list[str], delimiter: str) -> tuple[list[str], int]:
 
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
     """R writes the row numbers with no heading above them."""
-    rows = [_cells(line, delimiter) for line in lines if line.strip()]
+    rows = [split_line(line, delimiter) for line in lines if line.strip()]
     longer = all(len(row) == width + 1 and row[0].isdigit() for row in rows)
     return longer and any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
 

@@ -7,9 +7,8 @@ from collections.abc import Hashable, Mapping
 import pandas as pd
 
 from ..._errors import InputError, import_extra
-from .._interpret._frames import with_index_columns
 from .._interpret._numbers import as_text
-from .._interpret._source import Source
+from .._interpret._source import Source, with_index_columns
 from ._content import check_size
 from ._header import HEADER_ROWS, column_names, drop_padding, find_header, units_in_row
 

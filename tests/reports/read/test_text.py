@@ -264,3 +264,12 @@ def test_real_tracks(shared_data, name, rows, second):
         pytest.approx(feet * 0.3048),
         latitude,
     ]
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+def test_a_stray_byte_does_not_spoil_the_rest_of_utf8(mark):
+    text = mark + "aircraft,time,height,remark\nŁódź,0,1,Zürich\nŁódź,60,2,".encode() + b"5\xb0\n"
+    reports = read(text)
+    assert reports["aircraft"].tolist() == ["Łódź"] * 2
+    assert reports["remark"].tolist() == ["Zürich", "5°"]
+    assert "UTF-8 but for 1 byte" in reports.attrs["notes"][0]
