@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from .._destinations import STREAM, save_figure
+from .._errors import InputError, import_extra
 from ._options import (
     ColumnOption,
     DateOrderOption,
@@ -42,7 +43,8 @@ def recover(
         list[str],
         typer.Argument(
             metavar="INPUT...",
-            help="BUFR, netCDF, CSV, TSV, Parquet or Excel, also gzipped; - is standard input.",
+            help="BUFR, PREPBUFR, netCDF (MADIS, IODA, GSI), ODB-2, CSV, TSV, Parquet or Excel, "
+            "also gzipped; - is standard input.",
             show_default=False,
         ),
     ],
@@ -50,6 +52,14 @@ def recover(
         Path,
         option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o"),
     ],
+    annotate: Annotated[
+        Path | None,
+        option("Output", "Copy an IODA or ODB-2 input, with the results added.", metavar="COPY"),
+    ] = None,
+    ioda: Annotated[
+        Path | None,
+        option("Output", "Also write the reports and results as a new IODA file.", metavar="FILE"),
+    ] = None,
     plot: Annotated[
         Path | None, option("Output", "Draw some profiles: gates, curve and vertical speed.")
     ] = None,
@@ -102,9 +112,20 @@ def recover(
         str | None, option("Computing", "By default, JAX's choice.", metavar="cpu|gpu|tpu")
     ] = None,
 ) -> None:
-    """Recover the true time, vertical speed and airspeed of aircraft reports."""
+    """Recover the true time, vertical speed and airspeed of aircraft reports.
+
+    \b
+    Examples:
+      jaxsplines recover amdar.bufr -o speeds.csv --plot profiles.png
+      jaxsplines recover log.csv -o speeds.csv --units height=ft
+      jaxsplines recover aircraft.nc -o speeds.csv --annotate with_rates.nc
+    """
     protected = protected_paths(inputs, parameters)
-    check_destinations(output, protected, figures=[plot, plot_airspeed])
+    check_destinations(output, protected, figures=[plot, plot_airspeed], others=[annotate, ioda])
+    if annotate:
+        _check_annotation(inputs, annotate)
+    if ioda:
+        import_extra("netCDF4", "netcdf", "writing IODA")
     given = read_inputs(inputs, column, units, date_order, decimal, encoding)
 
     from ._runtime import start_jax
@@ -136,13 +157,25 @@ def recover(
         return
     with plain_warnings():
         reports.write_reports(result, output, inputs=protected, as_given=given)
+        if annotate:
+            reports.annotate(result, inputs[0], annotate)
+        if ioda:
+            reports.write_reports(result, ioda, inputs=protected, as_given=given, layout="ioda")
     for path, name in ((plot, "plot_profiles"), (plot_airspeed, "plot_airspeeds")):
         if path:
             from .. import plots
 
             save_figure(getattr(plots, name)(result, reports=given), path, inputs=protected)
     if not quiet:
-        written = [str(path) for path in (output, plot, plot_airspeed) if path]
+        written = [str(path) for path in (output, annotate, ioda, plot, plot_airspeed) if path]
         lines = [*given.notes, *summary(result)]
         lines += [f"Wrote {path}" for path in written if path != STREAM]
         typer.echo("\n".join(lines), err=str(output) == STREAM)
+
+
+def _check_annotation(inputs: list[str], copy: Path) -> None:
+    from ..reports import annotate
+
+    if len(inputs) > 1:
+        raise InputError("--annotate copies one input; give one, or write them all with --ioda")
+    annotate(None, inputs[0], copy)

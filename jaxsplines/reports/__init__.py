@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from ._read._levels import read_levels
     from ._recover import recover
     from ._simulated import simulated_reports
+    from ._write._annotate import annotate
     from ._write._operators import load_operators, save_operators
     from ._write._tables import write_reports
 
 __all__ = [
     "Reports",
+    "annotate",
     "fit_parameters",
     "interpret_reports",
     "load_operators",
@@ -34,6 +36,7 @@ __getattr__ = lazy_attributes(
     __name__,
     {
         "Reports": "._interpret._reports",
+        "annotate": "._write._annotate",
         "fit_parameters": "._fit._training",
         "interpret_reports": "._read._files",
         "load_operators": "._write._operators",

@@ -121,6 +121,27 @@ def test_netcdf_and_plots(run, tmp_path):
     assert "<svg" in (tmp_path / "b.svg").read_text()
 
 
+def test_an_ioda_file_is_annotated_and_its_restriction_is_a_warning(run, tmp_path):
+    from tests.reports.centres.files import ioda_variables, write_netcdf
+
+    write_netcdf(tmp_path / "in.nc", ioda_variables(MetaData_dataProviderRestricted=[128] * 5))
+    code, printed, errors = run("in.nc -o out.csv --annotate copy.nc --ioda new.nc --method slalom")
+    assert code == 0
+    assert errors.startswith("warning: out.csv holds 4 restricted reports")
+    assert "Wrote copy.nc\nWrote new.nc" in printed
+    for name in ("copy.nc", "new.nc"):
+        rates = jaxsplines.read_reports(name)["reported_vertical_speed"]
+        np.testing.assert_allclose(rates, pd.read_csv("out.csv")["vertical_speed"], rtol=1e-6)
+        assert (rates > 5).all()
+
+
+@pytest.mark.parametrize("timing", ["truncated", "ncep"])
+def test_rules_for_times(run, timing):
+    assert run(f"in.csv -o out.csv --method slalom --timing {timing}")[0] == 0
+    offsets = pd.read_csv("out.csv")["time_offset"]
+    assert offsets.max() == pytest.approx({"truncated": 60, "ncep": 30}[timing], abs=0.01)
+
+
 def test_lost_messages_are_a_warning_even_when_quiet(run, tmp_path):
     pytest.importorskip("eccodes")
     from tests.reports.read.bufr_messages import amdar
@@ -144,6 +165,9 @@ def test_lost_messages_are_a_warning_even_when_quiet(run, tmp_path):
         ("in.csv -o out.xls", "extension"),
         ("in.csv -o out.csv --plot absent/a.png", "does not exist"),
         ("in.csv -o out.csv --plot a.png --plot-airspeed a.png", "two outputs"),
+        ("in.csv -o out.csv --annotate copy.csv", "only IODA and ODB-2"),
+        ("in.csv in.csv -o out.csv --annotate copy.csv", "one input"),
+        ("in.csv -o out.nc --ioda out.nc", "two outputs"),
         ("in.csv -o out.csv --units ft", "--units height=ft"),
         ("in.csv -o out.csv --column height=level", "no column is named 'level'"),
         ("in.csv -o out.csv --half-gate -1", "half_gate"),

@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -124,3 +125,30 @@ def test_unwritable_paths(result, tmp_path):
     with pytest.raises(InputError, match="extension"):
         write_reports(result, tmp_path / "out.xlsx")
     assert not list(tmp_path.iterdir())
+
+
+def test_netcdf_follows_the_cf_conventions(result, tmp_path):
+    netcdf = pytest.importorskip("netCDF4")
+    table = result.assign(latitude=48.5, longitude=2.0, alt_kft=1.0, time_offset=0.5)
+    write_reports(table.assign(**{"2nd höhe": 1}), tmp_path / "out.nc")
+    with netcdf.Dataset(tmp_path / "out.nc") as file:
+        assert file.featureType == "point"
+        assert file.title
+        assert "jaxsplines" in file.history
+        assert all(
+            re.fullmatch(r"[A-Za-z]\w*", n, re.A) for n in (*file.variables, *file.dimensions)
+        )
+        assert all(variable.units and variable.long_name for variable in file.variables.values())
+        assert (file["alt_kft"].units, file["time_offset"].units) == ("1000 ft", "s")
+        assert file["vertical_speed"].coordinates == "time latitude longitude height"
+        assert file["height"].positive == "up"
+    again = read_reports(tmp_path / "out.nc", columns={"height": "alt_kft"})
+    assert again["height"].tolist() == [304.8] * 3
+
+
+def test_a_unit_that_was_given_as_an_option_labels_the_column(result, tmp_path):
+    netcdf = pytest.importorskip("netCDF4")
+    result.attrs["recover"] = {"reading": {"units": {"height": "ft"}}}
+    write_reports(result, tmp_path / "out.nc")
+    with netcdf.Dataset(tmp_path / "out.nc") as file:
+        assert file["height"].units == "ft"
