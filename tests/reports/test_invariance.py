@@ -99,3 +99,38 @@ def test_other_names_units_and_containers(method):
     original = recover(reports, method)
     assert_same_estimates(recover(foreign, method), original)
     assert_same_estimates(recover(xarray.Dataset.from_dataframe(foreign), method), original)
+
+
+@few
+@given(seed=seeds, places=st.sampled_from([2, 3, 5, None]), cut=st.booleans())
+def test_passing_the_times_through_hours(method, seed, places, cut):
+    reports, _ = flights(seed)
+    cycle = START + pd.Timedelta(minutes=5)
+    hours = ((reports["time"] - cycle) / pd.Timedelta(hours=1)).to_numpy()
+    seconds = 3600 * (np.float32(hours).astype(float) if places is None else hours.round(places))
+    stored = cycle + pd.to_timedelta(np.trunc(seconds) if cut else seconds, "s")
+    changed, original = recover(reports.assign(time=stored), method), recover(reports, method)
+    assert_same_estimates(changed.assign(time_offset=original["time_offset"]), original)
+    assert (changed["recovered_time"] == original["recovered_time"]).all()
+    assert (changed["time_offset"].abs() <= changed["half_gate"]).all()
+
+
+@few
+@given(seed=seeds)
+def test_splitting_each_report_into_rows(method, seed):
+    reports, generator = flights(seed)
+    mass = reports.drop(columns=["wind_direction", "wind_speed"])
+    parts = [mass, reports.drop(columns="wind_speed"), reports.drop(columns="wind_direction")]
+    rows = pd.concat(parts, keys=range(3))
+    changed = recover(rows.iloc[generator.permutation(len(rows))], method)
+    changed["status"] = changed["status"].str.replace("; repeated report", "")
+    for part in range(3):
+        assert_same_estimates(changed.loc[part], recover(reports, method))
+
+
+@few
+@given(seed=seeds, degrees=st.floats(8, 100))
+def test_pooling_distant_aircraft_under_one_id(method, seed, degrees):
+    reports, _ = flights(seed)
+    reports["longitude"] += degrees * (reports["aircraft"].map({"A": -1, "B": 0, "C": 1}))
+    assert_same_estimates(recover(reports.assign(aircraft="P"), method), recover(reports, method))

@@ -19,7 +19,10 @@ _PLAIN_GAP = 1.4  # times the usual step between reports
 _WIDE_GAP = 600.0
 _MOST_POINTS = 20_000
 _FEWEST_REPORTS = 3
+_MOST_SPIKES = 3
 _OFF_PATH = 150.0  # m
+_LONGEST_SILENCE = 150.0  # s
+_MARGIN = 90 * MICROSECONDS
 
 
 def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
@@ -61,7 +64,7 @@ def _number_tracks(reports: SortedReports) -> np.ndarray:
     parts = sorted(_divide(reports, place, np.flatnonzero(placed)), key=len, reverse=True)
     is_shared = sum(map(len, parts)) < placed.sum()
     tracks: list[np.ndarray] = []
-    scraps: list[np.ndarray] = []
+    scraps = 0
     for part in parts:
         hosts = [track for track in tracks if _flies_during(reports, track, part)]
         near = [track for track in hosts if not _is_elsewhere(reports, track, part)]
@@ -71,7 +74,7 @@ def _number_tracks(reports: SortedReports) -> np.ndarray:
                 # A faulty position is for screening to find, and so is a faulty height.
                 if not near:
                     numbers[part] = numbers[hosts[0][0]]
-                scraps += [part] if near else []
+                scraps += len(part) * bool(near)
                 continue
         elif any(_is_glitch(reports, track, part) for track in near):
             continue
@@ -79,41 +82,61 @@ def _number_tracks(reports: SortedReports) -> np.ndarray:
         is_shared |= len(part) < _FEWEST_REPORTS and bool(tracks)
         numbers[part] = len(tracks)
         tracks.append(part)
-    return numbers if is_shared else np.zeros_like(numbers)
+    if not is_shared and scraps <= _MOST_SPIKES:
+        return np.zeros_like(numbers)
+    for number, track in enumerate(tracks):
+        for start in _doubtful_links(reports, place, track):
+            own = (numbers >= 0) & (numbers % len(tracks) == number)
+            numbers[own & (reports.time >= start)] += len(tracks)
+    return numbers
+
+
+def _doubtful_links(reports: SortedReports, place: np.ndarray, track: np.ndarray) -> Iterator[int]:
+    """The times at which a track resumes after a silence, and might as well be its neighbour's."""
+    others = np.delete(place, track, axis=1)
+    for before in np.flatnonzero(np.diff(reports.time[track]) > _LONGEST_SILENCE * MICROSECONDS):
+        ends = place[:, track[before : before + 2]]
+        rivals = np.linalg.norm(others[:, None] - ends[..., None], axis=0)
+        if (rivals < 2 * np.linalg.norm(np.diff(ends))).any():
+            yield reports.time[track[before + 1]]
 
 
 def _divide(reports: SortedReports, place: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
     """The parts of `members` that could each be one aircraft. Tangled reports are in none."""
-    # A part is crowded if several aircraft are known to be in it, though it may not show them.
-    pending = [(members, LONG_ZIGZAG, False)]
+    # A part is close if another aircraft flies near it, and crowded if several are known to be in
+    # it, though it may not show them.
+    pending = [(members, False, False)]
     while pending:
-        members, longest, crowded = pending.pop()
-        longest = min(longest, max(1, len(members) - 2))
+        members, is_close, crowded = pending.pop()
+        longest = 1 if is_close else min(LONG_ZIGZAG, max(1, len(members) - 2))
         found = _contradictions(reports.take(members), longest)
         if not (crowded or found.any()):
             yield members
-        elif parts := _split_at_gap(place[:, members]):
-            gap, places = parts
-            parts = [members[places] for places in places]
+        elif split := _split_at_gap(place[:, members]):
+            gap, parts = split[0], [members[places] for places in split[1]]
+            zigzagging = members[zigzags(reports.take(members)) >= max(longest, 2)]
             for part in parts:
-                others = (other for other in parts if other is not part)
-                alone = crowded and not any(_flies_during(reports, o, part, 0) for o in others)
-                pending.append((part, longest if gap > _WIDE_GAP else 1, alone))
+                # A gap in time alone has not parted aircraft that fly at once.
+                others = (o for o in parts if len(o) >= _FEWEST_REPORTS or gap > _WIDE_GAP)
+                parted = any(o is not part and _flies_during(reports, o, part, 0) for o in others)
+                doubted = crowded or np.isin(part, zigzagging).mean() >= 0.5
+                pending.append((part, is_close or gap < _WIDE_GAP, doubted and not parted))
         elif len(times := np.unique(reports.time[members])) >= 2 * _FEWEST_REPORTS or not crowded:
             time = reports.time[members]
             first, last = (times[0], times[-1]) if crowded else _widened(times, time[found])
             within = (time >= first) & (time <= last)
             early = time < times[len(times) // 2] if within.all() and crowded else within
             outside = (members[time < first], members[time > last])
-            pending += [(part, 1, False) for part in outside if len(part) >= _FEWEST_REPORTS]
+            pending += [(part, True, False) for part in outside if len(part) >= _FEWEST_REPORTS]
             inside = (members[early], members[within & ~early])
-            pending += [(part, 1, True) for part in inside if len(part)]
+            pending += [(part, True, True) for part in inside if len(part)]
 
 
 def _widened(times: np.ndarray, marked: np.ndarray) -> tuple[int, int]:
-    """The span of the marked times, with one more on either side."""
+    """The span of the marked times, with a margin of at least one more on either side."""
     first, last = np.searchsorted(times, [marked[0], marked[-1]])
-    return times[max(first - 1, 0)], times[min(last + 1, len(times) - 1)]
+    before, after = times[max(first - 1, 0)], times[min(last + 1, len(times) - 1)]
+    return min(before, marked[0] - _MARGIN), max(after, marked[-1] + _MARGIN)
 
 
 def _split_at_gap(points: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
@@ -132,7 +155,7 @@ def _split_at_gap(points: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
         order[place] = np.nanargmin(nearest)
         steps[place] = np.sqrt(nearest[order[place]])
     gap = steps.max()
-    if gap < _PLAIN_GAP * np.median(steps[1:]) and gap < _WIDE_GAP:
+    if gap == 0 or gap < min(_PLAIN_GAP * np.median(steps[steps > 0]), _WIDE_GAP):
         return None
     return gap, [np.sort(part) for part in np.split(order, np.flatnonzero(steps >= 0.95 * gap))]
 

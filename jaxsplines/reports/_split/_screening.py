@@ -18,6 +18,7 @@ _LONGEST_SPIKE = 3
 _SPIKE_PASSES = 8
 _ZIGZAG_ALLOWANCE = 100.0
 _ZIGZAG_RATE = 1.0
+_IMPOSSIBLE_OVERLAP = 1000.0
 _ZIGZAG_GAP = 150.0  # s
 LONG_ZIGZAG = 4
 
@@ -65,8 +66,9 @@ def zigzags(reports: SortedReports) -> np.ndarray:
     overlap = np.minimum(gates.high[1:], gates.high[:-1]) - np.maximum(
         gates.low[1:], gates.low[:-1]
     )
-    reversals[1:] += overlap > least
-    reversals[:-1] += overlap > least
+    weight = (overlap > least).astype(int) + (overlap > least + _IMPOSSIBLE_OVERLAP)
+    reversals[1:] += weight
+    reversals[:-1] += weight
     up, down = np.diff(gates.high), np.diff(gates.low)
     peak = (up[:-1] > least[:-1]) & (up[1:] < -least[1:])
     trough = (down[:-1] < -least[:-1]) & (down[1:] > least[1:])

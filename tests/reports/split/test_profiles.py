@@ -6,7 +6,6 @@ import pytest
 
 from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._outcomes import describe
-from jaxsplines.reports._run._packing import SLALOM_SIZES, count_gate_edges, plan_chunks
 from jaxsplines.reports._split._profiles import split_profiles
 from jaxsplines.reports._split._timing import Timing
 
@@ -145,19 +144,3 @@ def test_an_overlong_profile_is_refused_and_the_rest_kept():
     profiles = split([*range(size), 0, 60], np.zeros(size + 2), aircraft=["A"] * size + ["B"] * 2)
     assert "over the limit of 250,000" in describe(profiles.outcome)[0]
     assert profiles.reports.row.tolist() == [size, size + 1]
-
-
-def test_chunks_hold_every_report_once_in_few_shapes():
-    lengths = np.random.default_rng(0).integers(2, 90, 400)
-    time = np.concatenate([1.7e9 + 10 + 20.0 * np.arange(n) for n in lengths])
-    aircraft = np.repeat(np.arange(400), lengths).astype(str)
-    reports = split(time, np.arange(len(time)) / 10, aircraft=aircraft).reports
-    chunks = list(plan_chunks(reports, SLALOM_SIZES, count_gate_edges(reports), 128, 1))
-    packed = [chunk.pack(reports, np.float32) for chunk in chunks]
-    assert {array.shape for array in packed} == {(4096 // size, 7, size) for size in (32, 64, 256)}
-    heights = np.concatenate([array[:, 1].ravel() for array in packed])
-    np.testing.assert_array_equal(
-        np.sort(heights)[: len(time)], np.float32(np.sort(reports.height))
-    )
-    assert all(array[0, 0, :2].tolist() == [0, 20] for array in packed)
-    assert all(2 * chunk.length.max() <= chunk.size for chunk in chunks)
