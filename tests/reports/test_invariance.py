@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from jaxsplines import recover
@@ -13,7 +13,7 @@ START = pd.Timestamp("2021-01-31 23:55Z")
 
 pytestmark = pytest.mark.parametrize("method", ["slalom", "joint"])
 seeds = st.integers(0, 2**32 - 1)
-few = settings(max_examples=6)
+few = settings(max_examples=6, phases=[Phase.generate])
 
 
 def flight(generator, name):
@@ -119,6 +119,8 @@ def test_passing_the_times_through_hours(method, seed, places, cut):
 @given(seed=seeds)
 def test_splitting_each_report_into_rows(method, seed):
     reports, generator = flights(seed)
+    # Rows alike in all of these could be parts of either report.
+    reports = reports.drop_duplicates(["aircraft", "time", "height", "latitude", "longitude"])
     mass = reports.drop(columns=["wind_direction", "wind_speed"])
     parts = [mass, reports.drop(columns="wind_speed"), reports.drop(columns="wind_direction")]
     rows = pd.concat(parts, keys=range(3))

@@ -6,6 +6,8 @@ from ._sorting import MEASURED, MICROSECONDS, Groups, SortedReports, changes
 
 _SAME_HEIGHT = 8.0  # m
 _SAME_POSITION = 0.0105  # degrees
+_SAME_DIRECTION = 5.0  # degrees
+_SAME_WIND = 0.6  # m/s
 _MOST_A_MINUTE = 30
 _FEWEST_PAIRS = 3
 
@@ -58,6 +60,9 @@ def _twins(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
         same = (time[one] == time[other]) | on_minute[one] | on_minute[other]
         for degrees in (reports.latitude, reports.longitude):
             same &= ~(np.abs(degrees[one] - degrees[other]) > _SAME_POSITION)
+        turn = (reports.wind_direction[one] - reports.wind_direction[other] + 180) % 360 - 180
+        same &= ~(np.abs(turn) > _SAME_DIRECTION)
+        same &= ~(np.abs(reports.wind_speed[one] - reports.wind_speed[other]) > _SAME_WIND)
         found += [one[same], other[same]]
     one, other = np.concatenate(found[::2]), np.concatenate(found[1::2])
     partners = np.bincount(np.concatenate([one, other]))
