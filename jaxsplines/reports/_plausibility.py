@@ -6,13 +6,14 @@ from .._limits import FASTEST_CLIMB, FASTEST_FLIGHT
 from ._outcomes import NO_AIRSPEED, Outcome
 from ._run._packing import Estimates
 from ._split._profiles import Profiles
-from ._split._screening import LONG_ZIGZAG, zigzags
-from ._split._sorting import MICROSECONDS, Groups, changes
+from ._split._screening import LONG_ZIGZAG, find_gates, zigzags
+from ._split._sorting import Groups, SortedReports, changes
 
 _FASTEST_STEADY_CLIMB = 75.0  # m/s
-# A change of vertical speed, m/s, this large within so many seconds is a violent manoeuvre.
-_LURCH, _LURCH_SECONDS = 15.0, 60.0
-_THROUGHOUT = 1 / 3  # of a profile's reports
+# Over so many seconds on either side of a report, the heights give its vertical speed roughly.
+_REACH, _LONGEST_REACH = 45.0, 150.0
+_ROUGHLY = 10.0  # m/s, beyond half of that speed
+_THROUGHOUT = 1 / 3
 _FEWEST_FAULTS = 3
 
 
@@ -22,21 +23,10 @@ def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
     rows, runs = reports.row, Groups(changes(reports.run))
     if not len(rows):
         return
-
-    def throughout(faults: np.ndarray, least: int = _FEWEST_FAULTS) -> np.ndarray:
-        count = runs.count(faults)
-        return (count >= least) & (count > _THROUGHOUT * runs.size)
-
     climb = found.vertical_speed[rows]
     unflyable = runs.count(np.abs(climb) > FASTEST_CLIMB) > 0
-    unflyable |= throughout(np.abs(climb) > _FASTEST_STEADY_CLIMB, 1)
-    lurches = np.abs(np.diff(climb, prepend=0)) > _LURCH
-    lurches &= (np.diff(reports.time, prepend=0) <= _LURCH_SECONDS * MICROSECONDS) & ~changes(
-        reports.run
-    )
-    discounted = outcome[rows] & Outcome.DISCOUNTED > 0
-    missed = discounted & _is_off_line(profiles, found)
-    contradictory = throughout(lurches) | throughout(missed | (zigzags(reports) >= LONG_ZIGZAG))
+    unflyable |= _throughout(runs, np.abs(climb) > _FASTEST_STEADY_CLIMB, 1)
+    contradictory = _is_contradictory(reports, climb)
     for faulty, reason in (
         (contradictory, Outcome.CONTRADICTORY),
         (unflyable & ~contradictory, Outcome.UNFLYABLE),
@@ -47,7 +37,7 @@ def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
             column[withdrawn] = np.nan
 
     too_fast = np.fmax(found.ground_speed[rows], found.airspeed[rows]) > FASTEST_FLIGHT
-    withdrawn = rows[too_fast | runs.spread(throughout(too_fast))]
+    withdrawn = rows[too_fast | runs.spread(_throughout(runs, too_fast))]
     outcome[withdrawn[outcome[withdrawn] & NO_AIRSPEED == 0]] |= Outcome.IMPOSSIBLE_SPEED
     outcome[withdrawn] &= ~int(Outcome.CAPPED)
     speeds = found.airspeed, found.airspeed_sd, found.uncapped_airspeed
@@ -55,10 +45,21 @@ def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
         column[withdrawn] = np.nan
 
 
-def _is_off_line(profiles: Profiles, found: Estimates) -> np.ndarray:
-    """Whether the estimated rates miss each report's rise from the one before."""
-    reports = profiles.reports
-    climb = found.vertical_speed[reports.row]
-    seconds = np.diff(reports.time / MICROSECONDS + found.time_offset[reports.row], prepend=0)
-    miss = np.diff(reports.height, prepend=0) - seconds * (climb + np.roll(climb, 1)) / 2
-    return (np.abs(miss) > 50 + 2 * np.abs(seconds)) & ~changes(reports.run)
+def _is_contradictory(reports: SortedReports, climb: np.ndarray) -> np.ndarray:
+    """Whether, at many of a profile's times, its heights zigzag or belie its vertical speeds."""
+    gates = find_gates(reports)
+    runs, height = Groups(changes(gates.run)), (gates.low + gates.high) / 2
+    clock = np.cumsum(np.clip(np.diff(gates.time, prepend=0), 0, 2 * _REACH))
+    early = np.maximum(np.searchsorted(clock, clock - _REACH, "right") - 1, runs.spread(runs.first))
+    late = np.minimum(np.searchsorted(clock, clock + _REACH), runs.spread(runs.last))
+    span = gates.time[late] - gates.time[early]
+    span = np.where((span > 0) & (span <= 2 * _LONGEST_REACH), span, np.nan)
+    mean = gates.members.spread((height[late] - height[early]) / span)
+    faults = np.abs(climb - mean) > _ROUGHLY + np.abs(mean) / 2
+    faults |= zigzags(reports) >= LONG_ZIGZAG
+    return _throughout(runs, 2 * gates.members.count(faults) >= gates.members.size)
+
+
+def _throughout(runs: Groups, faults: np.ndarray, least: int = _FEWEST_FAULTS) -> np.ndarray:
+    count = runs.count(faults)
+    return (count >= least) & (count > _THROUGHOUT * runs.size)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ._cells import Cells
-from ._numbers import distinct_texts, is_missing
+from ._numbers import MISSING, distinct_texts
 
 _PLACEHOLDER = re.compile(
     r"[\W_]*(?:missing|unknown|unkn?|masked|no[ _-]?(?:id|reg|tail|flight|call ?sign))?[\W_]*"
@@ -48,14 +48,13 @@ def read_ids(table: Cells, time: np.ndarray) -> Any:
 
 def _clean(table: Cells, cells: pd.Series) -> _Ids:
     codes, typed = distinct_texts(cells)
-    ids = [re.sub(r"^(['\"])(.*)\1$", r"\2", text.strip()).strip(" \0") for text in typed]
+    ids = [_unquoted(text.strip()).strip(" \0") for text in typed]
     known = set(ids)
-    gaps = {
-        text for text in known if _PLACEHOLDER.fullmatch(text) and not _is_numbered(text, known)
-    }
-    gaps |= {text for text in known if is_missing(text) and not text.isalpha()}
+    gaps = {text for text in filter(_PLACEHOLDER.fullmatch, known) if not _is_numbered(text, known)}
+    missing = {text for text in known if text.lower() in MISSING}
+    gaps |= {text for text in missing if not text.isalpha()}
     # NA could be an aircraft. It is a gap only if the table writes gaps that way elsewhere.
-    if doubtful := {text for text in known - gaps if is_missing(text)}:
+    if doubtful := missing - gaps:
         elsewhere = {text.strip() for texts in table.distinct_numbers for text in texts}
         gaps |= {text for text in doubtful if text in elsewhere or len(text) > 3}
     for text in sorted((gaps | doubtful) - {""}):
@@ -63,6 +62,10 @@ def _clean(table: Cells, cells: pd.Series) -> _Ids:
         table.notes.append(f"{text!r} in {cells.name!r} taken as {meaning}")
     places, texts = pd.factorize(np.array([None if t in gaps else t for t in ids], object))
     return _Ids(str(cells.name), places[codes], np.asarray(texts, object), ids == typed)
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1] if text[:1] in "'\"" and text[1:].endswith(text[:1]) else text
 
 
 def _is_numbered(text: str, known: set[str]) -> bool:

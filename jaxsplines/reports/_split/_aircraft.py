@@ -6,6 +6,7 @@ until each part could be one aircraft. A part with no plain gap is tangled.
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 _SECONDS, _HEIGHT, _GROUND = 1.5, 10.0, 120.0
 _PLAIN_GAP = 1.4  # times the usual step between reports
 _WIDE_GAP = 600.0
+_BEYOND_REACH = 5000.0  # of half an hour's flight
 _MOST_POINTS = 20_000
 _FEWEST_REPORTS = 3
 _MOST_SPIKES = 3
@@ -30,7 +32,9 @@ def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray
     near_minute = (reports.time + 2 * MICROSECONDS) % (60 * MICROSECONDS) <= 4 * MICROSECONDS
     roughly = reports._replace(half_gate=np.where(near_minute, 30.0, 1.0))
     runs, track = Groups(changes(reports.run)), np.zeros(len(reports.row), np.int64)
-    for run in np.flatnonzero(runs.count(_contradictions(roughly, LONG_ZIGZAG))):
+    for run in np.flatnonzero(
+        runs.count((zigzags(roughly) >= LONG_ZIGZAG) | _out_of_reach(roughly))
+    ):
         members = np.arange(runs.first[run], runs.last[run] + 1)
         track[members] = _number_tracks(roughly.take(members))
     if not track.any():
@@ -48,8 +52,8 @@ def scaled_places(reports: SortedReports) -> np.ndarray:
     return np.stack([seconds / _SECONDS, reports.height / _HEIGHT, *scaled])
 
 
-def _contradictions(reports: SortedReports, longest_zigzag: int) -> np.ndarray:
-    found = zigzags(reports) >= longest_zigzag
+def _out_of_reach(reports: SortedReports) -> np.ndarray:
+    found = np.zeros(len(reports.row), bool)
     placed, jumps = position_jumps(reports, POSITION_ALLOWANCE)
     found[placed] |= jumps | np.roll(jumps, -1)
     return found
@@ -62,33 +66,33 @@ def _number_tracks(reports: SortedReports) -> np.ndarray:
     if placed.mean() < 0.5:
         place, placed = place[:2], np.ones_like(placed)
     parts = sorted(_divide(reports, place, np.flatnonzero(placed)), key=len, reverse=True)
-    is_shared = sum(map(len, parts)) < placed.sum()
     tracks: list[np.ndarray] = []
-    scraps = 0
+    scraps: list[np.ndarray] = []
     for part in parts:
-        hosts = [track for track in tracks if _flies_during(reports, track, part)]
-        near = [track for track in hosts if not _is_elsewhere(reports, track, part)]
-        if len(part) < _FEWEST_REPORTS:
-            hosts = [track for track in hosts if _fits_heights(reports, track, part)]
-            if near or len(hosts) == 1:
-                # A faulty position is for screening to find, and so is a faulty height.
-                if not near:
-                    numbers[part] = numbers[hosts[0][0]]
-                scraps += len(part) * bool(near)
-                continue
-        elif any(_is_glitch(reports, track, part) for track in near):
-            continue
-        is_shared |= any(_flies_during(reports, track, part, 0) for track in tracks)
-        is_shared |= len(part) < _FEWEST_REPORTS and bool(tracks)
-        numbers[part] = len(tracks)
-        tracks.append(part)
-    if not is_shared and scraps <= _MOST_SPIKES:
+        hosts = (track for track in tracks if _flies_during(reports, track, part))
+        near = (track for track in hosts if not _is_elsewhere(reports, track, part))
+        if len(part) < _FEWEST_REPORTS and next(near, None) is not None:
+            scraps.append(part)
+        elif len(part) < _FEWEST_REPORTS or not any(_is_glitch(reports, t, part) for t in near):
+            numbers[part] = len(tracks)
+            tracks.append(part)
+    is_tangled = sum(map(len, parts)) < placed.sum() or sum(map(len, scraps)) > _MOST_SPIKES
+    if not is_tangled and _is_one_aircraft(reports, tracks):
         return np.zeros_like(numbers)
     for number, track in enumerate(tracks):
         for start in _doubtful_links(reports, place, track):
             own = (numbers >= 0) & (numbers % len(tracks) == number)
             numbers[own & (reports.time >= start)] += len(tracks)
     return numbers
+
+
+def _is_one_aircraft(reports: SortedReports, tracks: list[np.ndarray]) -> bool:
+    """Whether the tracks follow one another, but for stray positions that screening will find."""
+    whole = [track for track in tracks if len(track) >= _FEWEST_REPORTS] or tracks[:1]
+    return not any(_flies_during(reports, *pair, 0) for pair in combinations(whole, 2)) and all(
+        any(_fits_heights(reports, track, stray) for track in whole)
+        for stray in tracks[len(whole) :]
+    )
 
 
 def _doubtful_links(reports: SortedReports, place: np.ndarray, track: np.ndarray) -> Iterator[int]:
@@ -108,18 +112,22 @@ def _divide(reports: SortedReports, place: np.ndarray, members: np.ndarray) -> I
     pending = [(members, False, False)]
     while pending:
         members, is_close, crowded = pending.pop()
+        if len(members) == 1:
+            yield from [] if crowded else [members]
+            continue
         longest = 1 if is_close else min(LONG_ZIGZAG, max(1, len(members) - 2))
-        found = _contradictions(reports.take(members), longest)
+        own = reports.take(members)
+        reversals = zigzags(own)
+        found = (reversals >= longest) | _out_of_reach(own)
         if not (crowded or found.any()):
             yield members
         elif split := _split_at_gap(place[:, members]):
             gap, parts = split[0], [members[places] for places in split[1]]
-            zigzagging = members[zigzags(reports.take(members)) >= max(longest, 2)]
-            for part in parts:
+            for part, places in zip(parts, split[1], strict=True):
                 # A gap in time alone has not parted aircraft that fly at once.
                 others = (o for o in parts if len(o) >= _FEWEST_REPORTS or gap > _WIDE_GAP)
                 parted = any(o is not part and _flies_during(reports, o, part, 0) for o in others)
-                doubted = crowded or np.isin(part, zigzagging).mean() >= 0.5
+                doubted = crowded or np.mean(reversals[places] >= max(longest, 2)) >= 0.5
                 pending.append((part, is_close or gap < _WIDE_GAP, doubted and not parted))
         elif len(times := np.unique(reports.time[members])) >= 2 * _FEWEST_REPORTS or not crowded:
             time = reports.time[members]
@@ -152,12 +160,15 @@ def _split_at_gap(points: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
         squares = ((points - points[:, last, None]) ** 2).sum(axis=0)
         points[:, last] = squares[last] = np.nan
         nearest = np.minimum(nearest, squares)
-        order[place] = np.nanargmin(nearest)
+        order[place] = np.fmin(nearest, np.inf).argmin()
         steps[place] = np.sqrt(nearest[order[place]])
     gap = steps.max()
     if gap == 0 or gap < min(_PLAIN_GAP * np.median(steps[steps > 0]), _WIDE_GAP):
         return None
-    return gap, [np.sort(part) for part in np.split(order, np.flatnonzero(steps >= 0.95 * gap))]
+    return gap, [
+        np.sort(part)
+        for part in np.split(order, np.flatnonzero(steps >= min(0.95 * gap, _BEYOND_REACH)))
+    ]
 
 
 def _flies_during(
