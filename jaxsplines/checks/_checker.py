@@ -5,9 +5,9 @@ so its cost does not grow with the size of the Jacobian.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -21,6 +21,9 @@ from ._report import Finding, Report
 _PROBES = 3
 _SHRINK = 4.0
 _LEAST_ORDER = 1.8
+_NEIGHBOURS = 8
+# Entries that change the function less than this share of the largest get probes of their own.
+_SMALL_SHARE = 1e-3
 
 
 def check_gradient(
@@ -71,7 +74,7 @@ def check_adjoint(
 ) -> Report:
     """Check that `adjoint(x, w)` is `J' w`, where `J` is the Jacobian of `function` at `x`.
 
-    This runs on the host, and calls `function` up to about a hundred times, so `jit` it first.
+    This runs on the host, and calls `function` a few hundred times at most, so `jit` it first.
 
     **Arguments:**
 
@@ -147,14 +150,29 @@ def _check(
     random = np.random.default_rng(0 if key is None else jax.random.key_data(key).tolist())
     scales = inputs.scales(point)
 
+    def claim(at: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        label, adjoint = named_adjoint
+        return inputs.flatten(label, adjoint(inputs.unflatten(at), outputs.unflatten(weights)))
+
+    def derive(at: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        pull_back = jax.vjp(function, inputs.unflatten(at))[1]
+        return inputs.flatten("x", *pull_back(outputs.unflatten(weights)))
+
+    def nearby(weights: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoint's and autodiff's results at several points about this one."""
+        points = [
+            point + distance * scales * random.uniform(-1, 1, point.size)
+            for _ in range(_NEIGHBOURS)
+        ]
+        claimed, wanted = (np.array([f(at, weights) for at in points]) for f in (claim, derive))
+        return claimed, wanted
+
     def draw() -> _Probe:
         direction = scales * random.standard_normal(inputs.size)
         weights = random.standard_normal(outputs.size)
-        label, adjoint = named_adjoint
-        claimed = inputs.flatten(
-            label, adjoint(inputs.unflatten(point), outputs.unflatten(weights))
-        )
+        return probe_along(direction, weights, claim(point, weights))
 
+    def probe_along(direction: np.ndarray, weights: np.ndarray, claimed: np.ndarray) -> _Probe:
         @cache
         def change(step: float) -> float:
             moved = function(inputs.unflatten(point + step * direction))
@@ -168,9 +186,20 @@ def _check(
     with np.errstate(all="ignore"):
         probes, findings, exact = [draw() for _ in range(_PROBES)], [], []
         if autodiff:
-            _, pull_back = jax.vjp(function, inputs.unflatten(point))
-            exact = [inputs.flatten("x", *pull_back(outputs.unflatten(p.weights))) for p in probes]
-            findings.append(_compare(probes, exact, inputs, scales, tolerance))
+            exact = [derive(point, probe.weights) for probe in probes]
+            finding = _compare(probes, exact, inputs, scales, tolerance)
+            if finding.passed:
+                around = partial(nearby, probes[0].weights)
+                errors = _own_errors(
+                    probes[0].claimed, exact[0], scales, around, epsilon, tolerance
+                )
+                if errors.any():
+                    worst = int(errors.argmax())
+                    factor = probes[0].claimed[worst] / exact[0][worst]
+                    finding = _entry_finding(
+                        errors[worst], inputs.name_of(worst), factor, tolerance
+                    )
+            findings.append(finding)
 
         if tangent is not None:
             images = (
@@ -186,7 +215,12 @@ def _check(
             slopes = [_nearest_difference(probe, epsilon) for probe in probes]
             limit = max(tolerance, epsilon**0.4)
             findings.append(_dot_product(probes, slopes, limit, "central differences"))
-        findings.append(_taylor(probes, epsilon, tolerance))
+        first = probes[0]
+        fine = (
+            probe_along(first.direction * small, first.weights, first.claimed)
+            for small in _small_entries(abs(first.claimed) * scales)
+        )
+        findings.append(_taylor(probes, fine, epsilon, tolerance))
     return Report(name, str(dtype), tuple(findings))
 
 
@@ -201,10 +235,43 @@ def _compare(
         error = _ratio(errors[worst], max(float(np.max(abs(wanted) * scales)), probe.secant))
         outcomes.append((error, worst, probe.claimed[worst] / wanted[worst]))
     error, worst, factor = max(outcomes)
+    return _entry_finding(error, inputs.name_of(worst), factor, limit)
+
+
+def _entry_finding(error: float, entry: str, factor: float, limit: float) -> Finding:
     detail = _error_in_words(error, limit)
     if error > limit:
-        detail += f"; worst at {inputs.name_of(worst)}, {factor:.6g} times autodiff's value"
-    return Finding("autodiff", error, limit, error <= limit, detail)
+        detail += f"; worst at {entry}, {factor:.6g} times autodiff's value"
+    return Finding("autodiff", float(error), limit, bool(error <= limit), detail)
+
+
+def _own_errors(
+    claimed: np.ndarray,
+    wanted: np.ndarray,
+    scales: np.ndarray,
+    nearby: Callable,
+    epsilon: float,
+    limit: float,
+) -> np.ndarray:
+    """Each entry's error over its own size, where that passes `limit` and is not rounding.
+
+    A small entry may be what is left of large terms that cancel. Its error is then erratic from
+    one point to the next, whereas a fault's is steady.
+    """
+
+    def is_steady(samples: np.ndarray) -> np.ndarray:
+        return abs(samples.mean(axis=0)) > 3 * np.ptp(samples, axis=0)
+
+    errors = abs(claimed / wanted - 1)
+    suspect = np.isfinite(errors) & (errors > limit)
+    if suspect.any():
+        close = nearby(epsilon**0.5)[1]
+        # A value that does not respond to x may be stuck on a step of the rounding.
+        is_large = abs(claimed - wanted) * scales > 256 * epsilon * np.max(abs(wanted) * scales)
+        suspect &= is_steady(close) & (is_large | (close != wanted).all(axis=0))
+    if suspect.any():
+        suspect &= is_steady(np.divide(*nearby(1e-2)) - 1)
+    return np.where(suspect, errors, 0)
 
 
 def _dot_product(probes: list[_Probe], slopes: list[Any], limit: float, source: str) -> Finding:
@@ -220,16 +287,20 @@ def _nearest_difference(probe: _Probe, epsilon: float) -> float:
     return min(slopes, key=lambda slope: probe.relative(slope - probe.slope))
 
 
-def _taylor(probes: list[_Probe], epsilon: float, tolerance: float) -> Finding:
+def _taylor(
+    probes: list[_Probe], fine: Iterable[_Probe], epsilon: float, tolerance: float
+) -> Finding:
     """The order of `f(x + h v) - f(x) - h J v`: 2 for a true derivative and 1 for a false one."""
     order = min(_remainder_order(probe, epsilon, tolerance) for probe in probes)
     detail = f"remainder of order {order:.2f} (2 is right)"
-    if order == math.inf:
-        detail = "no remainder above rounding error: the function is linear here"
-    elif order < 0.5:
+    if order < 0.5:
         detail += "; the function is noisy or jumps here, or a value is not finite"
     elif order < _LEAST_ORDER:
         detail += "; the derivative is wrong, or the function has a kink here"
+    elif any(_has_steady_gap(probe, epsilon, tolerance) for probe in fine):
+        order, detail = 1.0, "remainder of order 1 (2 is right) in the entries of least effect"
+    elif order == math.inf:
+        detail = "no remainder above rounding error: the function is linear here"
     return Finding("Taylor", order, _LEAST_ORDER, order >= _LEAST_ORDER, detail)
 
 
@@ -249,6 +320,28 @@ def _remainder_order(probe: _Probe, epsilon: float, tolerance: float) -> float:
             break
         previous = remainder
     return order
+
+
+def _small_entries(effects: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever fewer entries, without those that would drown them in a sum; rounding hides the rest."""
+    small = np.ones(effects.size, bool)
+    for _ in range(3):
+        small = effects < _SMALL_SHARE * effects[small].max()
+        if not small.any():
+            return
+        yield small
+
+
+def _has_steady_gap(probe: _Probe, epsilon: float, tolerance: float) -> bool:
+    """Whether the shortest central differences that rounding spares agree on another slope."""
+    gaps = []
+    for h in _steps(epsilon**0.5):
+        slope = (probe.change(h) - probe.change(-h)) / (2 * h)
+        if slope and abs(slope - probe.slope) * h > 4 * probe.rounding:
+            gaps.append(slope - probe.slope)
+    if len(gaps) < 3 or probe.relative(gaps[-1]) <= tolerance**0.5:
+        return False
+    return bool(np.ptp(gaps[-3:]) < abs(gaps[-1]) / 10)
 
 
 def _steps(shortest: float) -> list[float]:

@@ -61,6 +61,50 @@ def test_the_report_points_to_a_small_fault_in_a_tree():
     assert check_gradient(function, gradient, point, tolerance=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "autodiff", "share"),
+    [
+        (np.float64, True, 1e-12),
+        (np.float64, True, 1e-30),
+        (np.float32, True, 1e-5),
+        (np.float64, False, 1e-8),
+    ],
+)
+@pytest.mark.parametrize("fault", [-1, 0, 1.5])
+def test_a_fault_in_an_entry_of_little_effect_is_found(dtype, autodiff, share, fault):
+    weights = np.array([1, share, 3], dtype)
+
+    def check(factor):
+        factors = np.array([1, factor, 1], dtype)
+        functions = lambda x: (weights * x**2).sum(), lambda x: 2 * weights * x * factors
+        return check_gradient(*functions, np.ones(3, dtype), autodiff=autodiff)
+
+    assert check(1)
+    assert not check(fault)
+    assert not autodiff or "worst at x[1]" in str(check(fault))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_entries_that_are_small_by_cancellation_are_no_fault(dtype, seed):
+    """Saturated tanh, a shift that has no effect, and sums of many signs."""
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(30, 2000)).astype(dtype)
+    point = np.linspace(-19, 19, 400), random.normal(size=2000), np.array(0.3)
+
+    def function(x):
+        logits = matrix @ x[1] / 50 + x[2]
+        return jnp.tanh(x[0]).sum() + jnp.log(jnp.exp(logits).sum()) - logits.mean()
+
+    def gradient(x):
+        shares = np.exp(matrix @ np.asarray(x[1]) / 50)
+        return np.cosh(x[0]) ** -2, (shares / shares.sum() - 1 / 30) @ matrix / 50, 0.0
+
+    point = tuple(part.astype(dtype) for part in point)
+    report = check_gradient(jax.jit(function), gradient, point, key=jax.random.key(seed))
+    assert report, report
+
+
 def test_a_wrong_tangent_fails_only_the_dot_product():
     assert check_adjoint(advect_in_jax, adjoint, POINT, tangent=tangent)
     assert failed(check_adjoint(advect_in_jax, adjoint, POINT, tangent=adjoint)) == ["dot product"]
