@@ -355,6 +355,12 @@ def test_levels_take_their_position_from_displacements_and_no_height_from_the_ai
     assert table["time"].isna().tolist() == [False, True]
 
 
+def test_only_the_first_level_falls_back_on_the_position_in_the_header():
+    level = [100, *[None] * 7]
+    table = by_both(pack([311009], [*START, 48, 2, 5, 2, *level, *level]))
+    np.testing.assert_array_equal(table["latitude"], [48, np.nan])
+
+
 def test_whole_reports_replicated():
     values = {REGISTRATION: ["A", "B", "A"], "minute": [1, 2, 3], "flightLevel": [10, 20, 30]}
     values |= {key: [value] * 3 for key, value in DATE.items()}
@@ -465,6 +471,13 @@ def test_a_bitmap_counts_back_over_levels_and_their_factor():
     table = by_both(pack(descriptors, second_level, the_second))
     assert table["temperature_quality"].fillna("").tolist() == ["", "rejected", "", ""]
     assert table["time_quality"].fillna("").tolist() == ["", "", "", "suspect"]
+
+
+def test_a_bitmap_with_a_new_reference_does_not_mark_the_report():
+    descriptors, values = marked([33003], [0, 0])
+    descriptors += [235000, 12103, 222000, 101001, 31031, 33003]
+    table = read_bufr(pack(descriptors, [*values, 270, 0, 3])).table
+    assert table["temperature_quality"].tolist() == ["good"]
 
 
 @pytest.mark.parametrize("operators", [[223000], [224000, 236000], [232000]])

@@ -21,7 +21,7 @@ _DECIMALS = 8  # beyond any scale in use; removes the noise of ecCodes' multipli
 _LAST_OLD_TABLE = 13  # versions up to this one only added entries; the next changed some widths
 _ASSOCIATED = 999999  # ecCodes lists this before an element that has an associated field
 _OPEN, _CLOSE = 31011, 31012  # two elements that no operator affects
-_BITMAP_OPERATORS = (222000, 223000, 224000, 225000, 232000, 235000, 236000, 237000, 237255)
+_BITMAP_OPERATORS = (222000, 223000, 224000, 225000, 232000, 236000, 237000, 237255)
 _IDS = {
     1006: "aircraftFlightNumber",
     1008: "aircraftRegistrationNumberOrOtherIdentification",

@@ -1,5 +1,7 @@
 """The quality of a value, from its associated field or from the marks that follow a bitmap."""
 
+from itertools import takewhile
+
 import numpy as np
 
 from ._tree import Element, Nodes, elements, ranks
@@ -7,6 +9,7 @@ from ._tree import Element, Nodes, elements, ranks
 GRADES = {0: "good", 1: "suspect", 2: "rejected"}
 
 _BIT, _SIGNIFICANCE = 31031, 31021
+_NEW_REFERENCE = 235000  # bitmaps after this refer to other values than the report's
 _SUSPECTED, _GRADED = (0, 1), (0, 1, 1, 2)
 _CONFIDENCE = (1,) * 51 + (0,) * 50  # per cent
 # The grade of each value of a mark: by its descriptor, and by the significance of a field.
@@ -22,6 +25,7 @@ def grades(nodes: Nodes, subsets: int) -> dict[Element, np.ndarray]:
     """The worst of `GRADES` that each value has, or NaN."""
     if not any(element.code in (_BIT, _SIGNIFICANCE) for element in elements(nodes)):
         return {}
+    nodes = list(takewhile(lambda node: getattr(node, "code", 0) != _NEW_REFERENCE, nodes))
     placed, sizes = _places(nodes, subsets)
     starts = np.cumsum(sizes) - sizes
     at = {element: starts[rows] + places for element, rows, places in placed}

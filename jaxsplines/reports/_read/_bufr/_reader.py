@@ -70,7 +70,7 @@ def read_bufr(content: bytes) -> Source:
     table = table.loc[:, first + list(table.drop(columns=first).dropna(axis=1, how="all"))]
     notes = [f"{kind}, {counted(tally['read'].total(), 'aircraft message')}"]
     notes += told(_OTHER) + told(_NEWER)
-    if LEVEL_COLUMN in table:
+    if LEVEL_COLUMN in table and table[LEVEL_COLUMN].max() > 1:
         notes.append("the levels of a profile message share one time, so they give no rates")
     return Source(table.infer_objects(), dict(_UNITS), notes, losses, kind="decoded")
 

@@ -173,9 +173,14 @@ class Reading:
         replaced = _VERTICAL * any(name in own for name in _VERTICAL)
         replaced += ("second",) * ("minute" in own)
         given = {key: v for key, v in outer.items() if key.split()[-1] not in replaced} | own
-        displacements = [node for node in nodes[:cut] if isinstance(node, Element)]
-        displacements += _trailing(nodes, _DISPLACEMENTS) if earlier is not None else []
-        located, drifts = set(), {}
+        ahead = [*nodes[:cut], *(_trailing(nodes, _DISPLACEMENTS) if earlier is not None else ())]
+        # Displacements do not add up: the last one of a coordinate counts.
+        displaced = {
+            _MOVES[node.code][0]: _MOVES[node.code][1] * node.values
+            for node in ahead
+            if isinstance(node, Element) and node.code in _DISPLACEMENTS
+        }
+        located, drifts = set(displaced), {}
         for name, stating in _STATING.items():
             states = [isinstance(node, Element) and self._has([node], *stating) for node in nodes]
             begin = states.index(True) if any(states) else 0
@@ -188,14 +193,17 @@ class Reading:
                 base = base + before.groupby(parents).cumsum(skipna=False).to_numpy()
             drifts[name] = base, begin
             given[f"increment {name}"] = base + _drift(nodes[begin:cut], name, size)
-            moves = {_MOVES[e.code]: e.values for e in displacements if e.code in _DISPLACEMENTS}
-            if moves := [unit * values for (of, unit), values in moves.items() if of == name]:
-                given[f"displacement {name}"] = np.sum(moves, axis=0)
-            if any(states) or moves or any(_INCREMENTS.get(e.code, " ")[0] == name for e in plain):
+            if any(states) or any(
+                _INCREMENTS[e.code][0] == name for e in plain if e.code in _INCREMENTS
+            ):
                 located.add(name)
+        given |= {f"displacement {name}": values for name, values in displaced.items()}
         if earlier is not None:  # the header's position and measurements are the first level's
-            for name in (given.keys() & _MOMENTARY) - own.keys() - located:
-                given[name] = np.where(earlier > 0, np.nan, given[name])
+            for name in outer.keys() & _MOMENTARY:
+                if name in own or name not in located:
+                    stated = own.get(name, np.nan)
+                    first = (earlier == 0) & (name not in own or "time" not in located)
+                    given[name] = np.where(np.isnan(stated) & first, outer[name], stated)
             level = np.nan_to_num(given[LEVEL_COLUMN], nan=1) + earlier
             given[LEVEL_COLUMN] = np.full(size, np.nan) if "time" in located else level
 
