@@ -218,9 +218,12 @@ def test_a_message_that_crashes_eccodes_costs_only_itself():
         ([101000, 5001, 311001], 1, False),  # a latitude as the count
         ([103255, 102255, 101255, 311001], 1, False),
         ([101000, 31002, 311001], 60000, True),
+        ([103000, 31002, 101000, 31002, 7010], 1, False),
+        ([311010], 60000, False),
     ],
 )
-def test_absurd_counts_never_reach_the_decoder_in_this_process(descriptors, subsets, compressed):
+def test_absurd_counts_stay_out_of_this_process(descriptors, subsets, compressed, monkeypatch):
+    monkeypatch.delattr("earth2bufr.open_bufr")
     content = framed(descriptors, b"\xff\xfe" + bytes(60), subsets, compressed=compressed)
     assert list(_earth2bufr.decode(dict(enumerate(split_messages(content))))) == []
 

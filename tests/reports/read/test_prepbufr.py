@@ -248,3 +248,16 @@ def test_the_real_file(shared_data):
     assert len(expected) == 2794
     pd.testing.assert_frame_equal(reports[list(expected)], expected, check_exact=True)
     assert reports["time"][0] == pd.Timestamp("1989-01-01 09:12Z")
+
+
+def test_a_count_that_runs_off_a_long_message_costs_only_that_message():
+    good = message("AIRCAR", *[[*header(), 1, *level()]] * 300)
+    source = read(good, good[:71] + b"\xff" * 4 + good[75:], good)
+    assert len(source.table) == 600
+    assert source.losses[0].startswith("1 message skipped as corrupt")
+
+
+def test_tables_that_do_not_fit_the_data_give_an_error():
+    tables = b"".join(table_messages()).replace(b"+0  -1000      17 ", b"+0  -1000      47 ")
+    with pytest.raises(InputError, match="40 messages skipped as corrupt"):
+        read_bufr(tables + single() * 40)

@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -28,7 +27,8 @@ _APPLICATION = {"units": "CODE TABLE", "scale": 0, "reference_value": 0, "bit_wi
 _LOCAL = json.dumps({"table_b": {"0-01-201": {"mnemonic": "B001201", "name": "", **_APPLICATION}}})
 _OPTIONS = {"fixed_replication": "structural", "skip_truncated_messages": True}
 _OPTIONS |= {"messages_per_batch": 2048, "target_decoded_bytes": 2**26}
-_MOST_VALUES = 2**26  # that one message may give
+_MOST_VALUES = 2**24  # that one message could give
+_LARGEST_COUNTS = dict(zip(FACTORS, (1, 255, 65535), strict=True))
 
 
 def _library() -> ModuleType:
@@ -63,9 +63,11 @@ def decode(messages: dict[int, Message], tables: bytes = b"") -> Iterator[Decode
     with tempfile.TemporaryDirectory() as folder:  # it reads only from a path
         path = Path(folder, "messages")
         one = next(iter(messages.values()))
-        codes = _embedded(path, tables, one) if tables else expand(one.layout.codes)
-        size, first = _size(codes), len(list(split_messages(tables)))
-        parts = [[number for number, m in messages.items() if _is_bounded(m, codes, size)]]
+        sequences = _embedded(path, tables, one) if tables else _tables()
+        # Past the end of a damaged message it reads every count as the largest, for every subset.
+        most = _MOST_VALUES / _most_values(one.layout.codes, sequences) if sequences else 0
+        parts = [[number for number, message in messages.items() if message.subsets <= most]]
+        first = len(list(split_messages(tables)))
         while parts and (numbers := parts.pop()):
             path.write_bytes(tables + b"".join(messages[number].content for number in numbers))
             done = 0
@@ -90,36 +92,36 @@ def _tolerant() -> Iterator[None]:
             raise
 
 
-def _embedded(path: Path, tables: bytes, message: Message) -> list[int]:
-    """The members of the message's sequences in NCEP's tables; none unless those are sound."""
+def _embedded(path: Path, tables: bytes, message: Message) -> dict[int, list[int]]:
+    """The message's sequences in NCEP's tables; none unless those are sound."""
     path.write_bytes(tables + message.content)
     # Strict mode checks that the tables are whole. It is too strict on text to decode with.
     with _tolerant(), _library().open_bufr(path, strict=True) as file:
         found = file.source_structure(len(file.info.messages) - 1)
-        widths = {entry["descriptor"]: entry["base_width"] for entry in found["active_elements"]}
-        if all(widths.get(f"0-31-00{n}", 0) <= width for n, width in enumerate((1, 8, 16))):
-            members = [code for entry in found["active_sequences"] for code in entry["members"]]
-            return message.layout.codes + [int(code.replace("-", "")) for code in members]
-    return []
+        widths = {_code(e["descriptor"]): e["base_width"] for e in found["active_elements"]}
+        if all(2 ** widths.get(code, 0) <= most + 1 for code, most in _LARGEST_COUNTS.items()):
+            sequences = found["active_sequences"]
+            return {_code(e["descriptor"]): list(map(_code, e["members"])) for e in sequences}
+    return {}
 
 
-def _size(codes: list[int]) -> float:
-    """At most how many values a subset has, if each delayed replication occurs once."""
-    size = len(codes) or np.inf
-    for code, following in pairwise([*codes, 0]):
-        if code // 100_000 == 1 and code % 1000 == 0 and following not in FACTORS:
-            return np.inf
-        if code // 100_000 == 1 and (count := code % 1000):
-            size = size + count if code < 102_000 and following < 100_000 else size * count
-    return size
+def _code(text: str) -> int:
+    return int(text.replace("-", ""))
 
 
-def _is_bounded(message: Message, codes: list[int], size: float) -> bool:
-    """It follows a damaged count past the end of the data, until memory runs out."""
-    values = size * (2**16 if FACTORS[-1] in codes else 2**8)
-    if message.layout.compressed:
-        return message.subsets * (values + len(message.data)) < _MOST_VALUES
-    return values < _MOST_VALUES and 4 * message.subsets <= len(message.data)
+def _most_values(codes: list[int], sequences: dict[int, list[int]]) -> float:
+    """A bound on the number of values in a subset."""
+    total = 1.0
+    while codes:
+        code, *codes = codes
+        if code // 100_000 != 1:
+            total, codes = total + (code < 300_000), sequences.get(code, []) + codes
+            continue
+        size, count = divmod(code - 100_000, 1000)
+        if not count:
+            count = _LARGEST_COUNTS.get(codes.pop(0) if codes else 0, np.inf)
+        total, codes = total + count * _most_values(codes[:size], sequences), codes[size:]
+    return total
 
 
 def _nodes(fields: Any, columns: list[Any]) -> Nodes:
@@ -127,7 +129,7 @@ def _nodes(fields: Any, columns: list[Any]) -> Nodes:
     associated = None
     for field, column in zip(fields, columns, strict=True):
         described = field.metadata or {}
-        code = int(described.get(b"bufr.descriptor", b"0").replace(b"-", b""))
+        code = _code(described.get(b"bufr.descriptor", b"0").decode())
         if hasattr(column, "value_lengths"):
             counts = column.value_lengths().fill_null(0).to_numpy()
             body = column.flatten()

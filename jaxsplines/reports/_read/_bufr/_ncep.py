@@ -1,7 +1,8 @@
 """NCEP's files, which carry their own tables: PREPBUFR, and the dumps that it is made from."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,17 @@ import pandas as pd
 from ..._interpret._columns import LEVEL_COLUMN
 from ..._interpret._ncep import VIRTUAL_STEP, plain_columns, quality
 from ..._interpret._times._calendar import from_parts
+from .._content import check_size
 from . import _earth2bufr
 from ._messages import Message
-from ._reports import FIELDS, Reading
+from ._reports import FIELDS, REPORT_BYTES, Reading
 from ._tree import Decoded, Element, Nodes, Repeat, elements, ranks
 
 AIRCRAFT_TYPES = re.compile(r"AIRCAR|AIRCFT|NC004\d{3}")
 _SEQUENCE = re.compile(rb"(3\d{5})([A-Z][\w. ]{7})")
 _BYTE_COUNT = 63000  # opens each subset of an uncompressed message
 _FIRST_LOCAL = 348000
+_FIRST_TRIAL = 16  # subsets
 _PADDING = 16  # bytes; messages are padded to whole words
 
 _MNEMONICS = """SID ACID TYP T29 CAT XOB YOB DHR ELV XDR YDR HRDR RCT POB PQM ZOB ZQM TOB TQM TPC
@@ -49,32 +52,55 @@ def read_tables(messages: list[Message]) -> Tables:
     return Tables(content, names)
 
 
-def read(messages: dict[int, Message], tables: Tables) -> Iterator[tuple[pd.DataFrame, bool]]:
+def read(messages: dict[int, Message], tables: Tables) -> list[tuple[pd.DataFrame, bool]]:
     """The reports in messages of one type, as for `Reading`: its `table` and `understood`."""
-    framed = {number: message for number, message in messages.items() if _is_framed(message)}
     virtual = next((code % 1000 for code, n in tables.names.items() if n == "VIRTMP"), VIRTUAL_STEP)
-    for decoded in _earth2bufr.decode(framed, tables.content) if framed else ():
-        if any(element.mnemonic == "DHR" for element in elements(decoded.nodes)):
-            yield _prepared(decoded, messages, virtual), True
-            continue
-        dump = Reading(decoded, _DUMP_FIELDS)
-        for name, own in _DUMP_MARKS.items():
-            marks = quality(dump.table[own].replace(4, 1)).to_numpy()  # 4 is corrected, and good
-            key = f"{name}_quality"
-            dump.table[key] = np.where(pd.isna(marks), dump.table[key], marks)
-        yield dump.table, dump.understood
+    pieces = ((number, piece) for number, m in messages.items() for piece in _pieces(m))
+    found, counts, size = [], Counter(), _FIRST_TRIAL
+    while trial := list(islice(pieces, size)):
+        numbers, own = zip(*trial, strict=True)
+        left = set(range(len(trial)))
+        for decoded in _earth2bufr.decode(dict(enumerate(own)), tables.content):
+            left -= set(decoded.messages.tolist())
+            decoded = decoded._replace(messages=np.take(numbers, decoded.messages))
+            counts.update(decoded.messages.tolist())
+            is_prepared = any(element.mnemonic == "DHR" for element in elements(decoded.nodes))
+            found.append(
+                (_prepared(decoded, messages, virtual), True) if is_prepared else _dump(decoded)
+            )
+            check_size(REPORT_BYTES * sum(len(table) for table, _ in found))
+        # Damaged tables make most subsets fail, and each failure is slow.
+        if len(left) > max(_FIRST_TRIAL // 2, len(trial) // 50):
+            return []
+        size = min(_FIRST_TRIAL * size, _FIRST_TRIAL**4)
+    whole = [number for number, count in counts.items() if count == messages[number].subsets]
+    return [(table.loc[table.index.isin(whole)], understood) for table, understood in found]
 
 
-def _is_framed(message: Message) -> bool:
-    """Whether the lengths that the subsets state add up to the message's."""
+def _pieces(message: Message) -> list[Message]:
+    """A message for each subset, so that damage stays in it; none unless their lengths add up."""
     if message.layout.codes[0] != _BYTE_COUNT:
-        return True
-    data, end = message.data, 0
+        return [message]
+    head = bytearray(message.content[8 : message.data_at])
+    head[message.description_at - 4 : message.description_at - 2] = (1).to_bytes(2)
+    data, end, pieces = message.data, 0, []
     for _ in range(message.subsets):
         if not (length := int.from_bytes(data[end : end + 2])):
-            return False
+            return []
+        start = b"BUFR" + (len(head) + length + 16).to_bytes(3) + message.content[7:8] + head
+        content = start + (length + 4).to_bytes(3) + b"\0" + data[end : end + length] + b"7777"
+        pieces.append(Message(content, message.layout, 1, message.description_at, message.data_at))
         end += length
-    return 0 <= len(data) - end < _PADDING
+    return pieces if 0 <= len(data) - end < _PADDING else []
+
+
+def _dump(decoded: Decoded) -> tuple[pd.DataFrame, bool]:
+    dump = Reading(decoded, _DUMP_FIELDS)
+    for name, own in _DUMP_MARKS.items():
+        marks = quality(dump.table[own].replace(4, 1)).to_numpy()  # 4 is corrected, and good
+        key = f"{name}_quality"
+        dump.table[key] = np.where(pd.isna(marks), dump.table[key], marks)
+    return dump.table, dump.understood
 
 
 def _prepared(decoded: Decoded, messages: dict[int, Message], virtual: int) -> pd.DataFrame:

@@ -13,10 +13,9 @@ from ..._interpret._source import Source, counted
 from .._content import check_size
 from . import _earth2bufr, _eccodes, _ncep
 from ._messages import Layout, Message, split_messages
-from ._reports import Reading, describes_aircraft
+from ._reports import REPORT_BYTES, Reading, describes_aircraft
 
 _TABLE_CATEGORY = 11
-_REPORT_BYTES = 50  # what a report counts towards the size limit, however well it is compressed
 _UNITS = UNITS | {"true_airspeed": "m s-1", "gnss_height": "m"}
 _MOST_NAMED = 8  # layouts in a loss, and descriptors of a layout
 _OTHER, _NEWER = "not from aircraft skipped", "read with a newer WMO table than the one declared"
@@ -27,7 +26,7 @@ _THINNED = "read only in part, because the layout is not understood"
 def read_bufr(content: bytes) -> Source:
     """One row for each subset of each aircraft message, or for each level of a profile."""
     messages = list(split_messages(content))
-    check_size(_REPORT_BYTES * sum(message.subsets for message in messages if message))
+    check_size(REPORT_BYTES * sum(message.subsets for message in messages if message))
     parts, rows, kind = [], 0, "BUFR"
     tally: dict[str, Counter[str]] = defaultdict(Counter)  # by what became of them, and layout
     for tables, layout, group in _groups(messages):
@@ -41,9 +40,9 @@ def read_bufr(content: bytes) -> Source:
         else:
             found = None
         for table, understood in found or ():
-            check_size(_REPORT_BYTES * (rows := rows + len(table)))
-            parts.append(table)
-            numbers = table.index.unique()
+            check_size(REPORT_BYTES * (rows := rows + len(table)))
+            parts += [table] if len(table) else []
+            numbers = group.keys() & set(table.index)  # a message may span two tables
             tally["read"][label] += len(numbers)
             tally[_THINNED][label] += 0 if understood else len(numbers)
             for number in numbers:
