@@ -11,9 +11,16 @@ from ._correction import Correction, correction_gradient, correction_matrix
 from ._experiments import BurgersExperiments, burgers_experiments
 from ._four_d_var import Analysis, four_d_var
 from ._models import discretise, forecast, lorenz63_tendency, lorenz96_tendency
-from ._nonlinear import NonlinearTracking, track_nonlinear
 from ._problem import Covariance
-from ._tracking import Gains, Tracking, track, track_with_gains, tracking_gains
+from ._tracking import (
+    Gains,
+    NonlinearTracking,
+    Tracking,
+    track,
+    track_nonlinear,
+    track_with_gains,
+    tracking_gains,
+)
 from ._training import train_correction
 
 __all__ = [

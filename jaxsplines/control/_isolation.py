@@ -40,7 +40,9 @@ def isolated(kernel: Callable[..., Result]) -> Callable[..., Result]:
 
         floats, push_forward, rest = jax.linearize(floats_of, moving, has_aux=True)
         ok = rest.status == Status.OK
-        return eqx.combine(floats, rest), _keep_if(ok, push_forward(_keep_if(ok, tangent, 0)), 0)
+        return eqx.combine(floats, rest), _keep_if(
+            ok, push_forward(_keep_if(ok, tangent, 0.0)), 0.0
+        )
 
     return wraps(kernel)(lambda *arguments: guarded(arguments))
 

@@ -1,6 +1,12 @@
+from functools import partial
+from itertools import accumulate
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import least_squares
 
@@ -13,6 +19,7 @@ from jaxsplines.control import (
     nonlinear_burgers_tendency,
     track_nonlinear,
 )
+from tests.control.gaussian import gaussian_problem, posterior
 from tests.control.references import central_difference, inner, random_like
 
 
@@ -158,3 +165,168 @@ def test_a_saddle_and_the_step_limit_are_reported_and_second_derivatives_are_rig
     assert_allclose(second, -(4.0**-1.5) / 4, rtol=1e-12)
     assert result.steps[2] == 15
     assert 2 < result.controls[2, 0, 0] < 1e6
+
+
+def test_a_linear_model_that_varies_in_time_gives_the_posterior_and_its_derivatives():
+    problem = gaussian_problem(3, steps=2, n=2, m=1)
+    names = "states", "covariances", "log_likelihood"
+
+    def total(problem):
+        given = dict(problem)
+        result = track_nonlinear(
+            lambda x, matrix: {"x": matrix @ x["x"]},
+            x0={"x": np.zeros(2)},
+            background={"x": given.pop("x0")},
+            forcing={"x": given.pop("forcing")},
+            model_args=given.pop("transition"),
+            observation_operator=lambda x, matrix: matrix @ x["x"],
+            observation_args=given.pop("observation_matrix"),
+            uncertainty=True,
+            **given,
+        )
+        return result.states["x"].sum() + result.covariances.sum() + result.log_likelihood
+
+    def expected(problem):
+        return sum(posterior(problem)[name].sum() for name in names)
+
+    direction = random_like(problem)
+    for name in ("model_error_cov", "background_cov"):
+        direction[name] += direction[name].mT
+    value, slope = jax.jit(lambda *both: jax.jvp(total, *both))((problem,), (direction,))
+    assert_allclose(value, expected(problem), rtol=1e-12)
+    assert_allclose(slope, central_difference(expected, problem, direction), rtol=1e-6)
+
+
+def steer(x, u, np=np):
+    return np.stack([x[0] + u[0] * np.cos(x[1]), x[1] + np.sin(u[1] + x[0]) + 0.1 * np.log(u[0])])
+
+
+def test_controls_that_enter_the_model_match_scipy_and_have_derivatives():
+    observations = np.array([[0, 0.3], [1.5, 0.2], [1, -0.4], [0.5, 0.6], [2.5, 0.1]])
+    lower = np.array([0.2, -np.inf])
+
+    @jax.jit
+    @partial(jax.grad, has_aux=True)
+    def solve(observations):
+        result = track_nonlinear(
+            partial(steer, np=jnp),
+            observations,
+            [0, 0],
+            observation_cov=1,
+            control_weight=[1, 2],
+            background_cov=[0, np.inf],
+            lower=lower,
+            controlled=True,
+        )
+        return result.states[-1].sum(), result
+
+    def reference(observations):
+        def run(unknowns):
+            controls = unknowns[1:].reshape(4, 2)
+            return np.array(list(accumulate(controls, steer, initial=unknowns[0] * np.eye(2)[1])))
+
+        def residuals(unknowns):
+            return np.append(run(unknowns) - observations, np.tile([1, 2**0.5], 4) * unknowns[1:])
+
+        bounds = np.append(-np.inf, np.tile(lower, 4)), np.inf
+        tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-14, "jac": "cs", "method": "dogbox"}
+        guess = np.append(0, np.tile([0.2, 0], 4))
+        return run(least_squares(residuals, guess, bounds=bounds, **tight).x)
+
+    gradient, result = solve(observations)
+    assert result.status == Status.OK
+    assert 0 < np.sum(result.controls[:, 0] == 0.2) < 4
+    assert_allclose(result.states, reference(observations), atol=1e-6)
+    direction = random_like({"z": observations}, seed=1)
+    slope = central_difference(
+        lambda point: reference(point["z"])[-1].sum(), {"z": observations}, direction, step=1e-3
+    )
+    assert_allclose(np.sum(gradient * direction["z"]), slope, rtol=1e-3)
+
+
+@jax.jit
+def beside_a_noisy_variable(observations, units, origins, noise, saturating):
+    """Two unrelated variables. The first is seen through a cube, or an arctangent."""
+
+    def observe(x):
+        plain = x / units[:2] - origins[:2]
+        bent = jnp.where(saturating, 2 * jnp.arctan(plain[0]), plain[0] ** 3)
+        return units[2:] * (jnp.stack([bent, plain[1]]) + origins[2:])
+
+    return track_nonlinear(
+        lambda x: x,
+        units[None, 2:] * (jnp.stack([observations, noise], axis=1) + origins[None, 2:]),
+        units[:2] * (origins[:2] + 5),
+        observation_cov=units[2:] ** 2,
+        model_error_cov=units[:2] ** 2 * jnp.array([0, 1], units.dtype),
+        background_cov=np.inf,
+        observation_operator=observe,
+    )
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-4), (np.float64, 1e-11)])
+@given(seed=st.integers(0, 10**6))
+def test_neither_units_nor_offsets_nor_another_variables_cost_stop_the_search(dtype, error, seed):
+    random = np.random.default_rng(seed)
+    observations, noise = random.uniform(1, 2, 6), random.normal(size=6)
+    coarsest = 0.01 / np.finfo(dtype).eps
+    origins = [10, coarsest, 10, coarsest] * random.uniform(-1, 1, 4)
+    noise *= coarsest ** random.uniform()
+    arguments = observations, 10 ** random.uniform(-8, 8, 4), origins, noise
+    for saturating, inverse in (False, np.cbrt), (True, lambda z: np.tan(z / 2)):
+        result = beside_a_noisy_variable(*map(dtype, arguments), saturating)
+        assert result.status == Status.OK
+        found = np.asarray(result.states)[:, 0] / arguments[1][0] - origins[0]
+        assert_allclose(found, inverse(observations.mean()), rtol=error)
+
+
+def test_an_operator_is_not_differentiated_at_a_time_without_observations():
+    # The speed has no slope at the calm start. Then (z - |u|)^2 / 2 + |u - w|^2 / 2 is least
+    # midway between z and |w|.
+    def speed(observations, scale):
+        result = track_nonlinear(
+            lambda x: x + 0.5**0.5,
+            observations,
+            [0, 0],
+            observation_cov=1,
+            control_weight=1,
+            observation_operator=lambda x: jnp.sqrt(scale * x @ x),
+        )
+        return jnp.linalg.norm(result.states[-1])
+
+    def total(scale):
+        return jax.vmap(speed, (0, None))(np.array([[np.nan, 3], [np.nan, 5]]), scale).sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(1.0)
+    # For a general scale s the speed is (z sqrt(s) + 1) / (s + 1).
+    assert_allclose([value, slope], [2 + 3, -1 / 2])
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return jnp.sin(x)
+
+
+reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, change: (jnp.cos(x) * change,))
+
+
+def forward_only(x):
+    return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: 2 * x, x)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": reverse_only}, "derivatives of `model`.*DirectAdjoint"),
+        ({"observation_operator": forward_only}, "derivatives of `observation_operator`"),
+        ({"background": 1}, "needs a `background_cov`"),
+        ({"upper": 1, "uncertainty": True}, "omit `lower` and `upper`"),
+        ({"upper": 1, "control_weight": None, "model_error_cov": 1}, "need a `control_weight`"),
+        ({"controlled": True, "control_matrix": 1}, "omit `control_matrix`"),
+        ({"max_steps": 1.5}, "`max_steps` must be an integer"),
+    ],
+)
+def test_what_cannot_be_done_says_what_to_change(arguments, message):
+    usual = {"model": jnp.sin, "observations": [1, 2], "x0": 1, "observation_cov": 1}
+    with pytest.raises((TypeError, ValueError), match=message):
+        track_nonlinear(**usual | {"control_weight": 1} | arguments)

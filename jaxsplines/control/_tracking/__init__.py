@@ -1,0 +1,16 @@
+"""Tracking by Riccati sweeps: one for a linear model, and repeated ones for any other."""
+
+from ._gains import Gains, track_with_gains, tracking_gains
+from ._linear import track
+from ._nonlinear import track_nonlinear
+from ._results import NonlinearTracking, Tracking
+
+__all__ = [
+    "Gains",
+    "NonlinearTracking",
+    "Tracking",
+    "track",
+    "track_nonlinear",
+    "track_with_gains",
+    "tracking_gains",
+]

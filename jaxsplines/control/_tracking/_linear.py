@@ -1,0 +1,149 @@
+"""Optimal tracking with a linear model: section 3 of Lakshmivarahan, Lewis and Phan (2013)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..._arrays import Given
+from ..._status import Status, first_failure
+from .._arguments import all_finite, apply
+from .._problem import ControlProblem, Covariance, Datum, Inputs, solve_with
+from ._quadratic import control_price, minimum_cost, start_mean, start_spread, state_weight
+from ._results import Tracking
+from ._riccati import (
+    ControlLaw,
+    Path,
+    Plant,
+    Quadratic,
+    Sources,
+    each_times,
+    optimal_path,
+    riccati_sweep,
+    sweep_and_follow,
+)
+from ._uncertainty import Uncertainty, uncertainty_of
+
+
+def track(
+    transition: Float[ArrayLike, "... n n"] | Given,
+    observations: Float[ArrayLike, "times m"] | PyTree,
+    x0: Float[ArrayLike, " n"] | PyTree,
+    *,
+    observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
+    control_weight: Float[ArrayLike, "..."] | Given = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given = None,
+    observation_matrix: Float[ArrayLike, "... m n"] | Given = None,
+    forcing: Float[ArrayLike, "... n"] | PyTree = None,
+    terminal: bool = True,
+    parallel: bool = False,
+    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    background_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    uncertainty: bool = False,
+) -> Tracking:
+    """Force a linear model towards observations as gently as possible, by one Riccati sweep.
+
+    With `x[k+1] = M x[k] + eta[k] + B u[k]` and `e[k] = z[k] - H x[k]`, the controls minimise
+    `sum e[k]' R^-1 e[k] / 2 + sum u[k]' C u[k] / 2`. This is also the Kalman smoother. Each matrix
+    may be a number (that multiple of the identity), a matrix, or a stack with one matrix a time.
+    Weights and covariances may also be a vector holding the diagonal, and only their symmetric
+    parts count. A covariance may be a `Covariance` too.
+
+    **Arguments:**
+
+    - `transition`: `M`, `(n, n)` or `(N, n, n)`.
+    - `observations`: `z[0..N]`, NaN or masked where missing; `(N + 1,)` will do if `m` is 1.
+    - `x0`: the initial state, or with `background_cov` its prior mean. It and the observations may
+      be fields or pytrees; matrices then act on their flattened leaves.
+    - `observation_cov`: `R`, `(m, m)` or `(N + 1, m, m)`, positive definite.
+    - `control_weight`: `C`, `(p, p)` or `(N, p, p)`, positive definite.
+    - `control_matrix`: `B`, `(n, p)` or `(N, n, p)`; the identity if omitted.
+    - `observation_matrix`: `H`, `(m, n)` or `(N + 1, m, n)`; the identity if omitted.
+    - `forcing`: the model's own forcing `eta`, `(n,)` or `(N, n)`.
+    - `terminal`: whether `z[N]` counts. The paper's end condition is `False`, which makes the last
+      step a free forecast.
+    - `parallel`: find the path by associative scans, of depth `log N`, for more arithmetic in all.
+    - `model_error_cov`: the covariance `Q = C^-1` of the controls, given instead of
+      `control_weight`. It may be singular, and 0 means a perfect model.
+    - `background_cov`: frees the initial state, with this prior covariance, which may be singular.
+      As a number or in a diagonal, `inf` means that nothing is known: a diffuse start.
+    - `uncertainty`: also return the states' covariances and the log-likelihood.
+
+    **Returns:**
+
+    A `Tracking`. Its status is `INVALID_INPUT` for a value that is not finite, `INDEFINITE` for a
+    weight or covariance that is not as described, `SINGULAR` if the observations do not determine
+    a diffuse variable, and `DIVERGED` on overflow.
+    """
+    require_one_price(control_weight, model_error_cov)
+    inputs = Inputs(
+        observations,
+        x0,
+        observation_cov,
+        transition=required("transition", transition),
+        observation_matrix=observation_matrix,
+        control_weight=control_weight,
+        control_matrix=control_matrix,
+        forcing=forcing,
+        background_cov=background_cov,
+        model_error_cov=model_error_cov,
+    )
+    return solve_with(_track, None, inputs, terminal, forcing is not None, parallel, uncertainty)
+
+
+def require_one_price(control_weight: Given, model_error_cov: Given) -> None:
+    """Raise `TypeError` unless the controls have a weight or a covariance, and not both."""
+    if (control_weight is None) == (model_error_cov is None):
+        raise TypeError("give either `control_weight` or its inverse, `model_error_cov`")
+
+
+def required(name: str, value: Given) -> Given:
+    """`value`, which `Inputs` would take as omitted if it were `None`."""
+    if value is None:
+        raise TypeError(f"`{name}` must hold real numbers, not None")
+    return value
+
+
+def _track(problem: ControlProblem, forced: bool, parallel: bool, uncertainty: bool) -> Tracking:
+    problem = problem.with_dense_weights()
+    quadratic = quadratic_of(problem)
+    sources = sources_of(problem, problem.drives.forcing if forced else None)
+    if not uncertainty:
+        path, determined = sweep_and_follow(quadratic, sources, parallel=parallel)
+        return as_tracking(problem, path, determined, None)
+    law = riccati_sweep(quadratic, parallel)
+    return as_tracking(problem, optimal_path(law, sources, parallel), law.determined, law)
+
+
+def quadratic_of(problem: ControlProblem) -> Quadratic:
+    """The part of a linear problem that needs no observed values."""
+    plant = Plant(problem.drives.args, problem.drives.control_matrix, control_price(problem))
+    weights = jax.vmap(partial(state_weight, problem, state=problem.x0))(problem.data)
+    return Quadratic(plant, weights, start_spread(problem))
+
+
+def sources_of(problem: ControlProblem, forcing: Array | None) -> Sources:
+    """The rest, with `w = H' R^-1 z`. No forcing saves work."""
+
+    def pull(datum: Datum) -> Array:
+        return apply(datum.args, datum.precision.weigh(datum.value), transpose=True)
+
+    return Sources(jax.vmap(pull)(problem.data), forcing, start_mean(problem))
+
+
+def as_tracking(
+    problem: ControlProblem, path: Path, determined: Array | bool, law: ControlLaw | None
+) -> Tracking:
+    """The result, with the uncertainty if there is a `law` to read it from."""
+    cost = minimum_cost(problem, path)
+    spread = Uncertainty() if law is None else uncertainty_of(problem, law, cost)
+    status = first_failure(
+        (problem.status != Status.OK, problem.status),
+        (jnp.logical_not(determined), Status.SINGULAR),
+        (~all_finite(cost, path.states[-1], spread), Status.DIVERGED),
+    )
+    restore = problem.layout.restore
+    increments = restore(each_times(problem.drives.control_matrix, path.controls))
+    states, costates = restore(path.states), restore(path.costates)
+    return Tracking(states, path.controls, increments, costates, cost, status, **spread._asdict())

@@ -1,0 +1,179 @@
+"""Optimal tracking with any smooth model: section 2 of Lakshmivarahan, Lewis and Phan (2013)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..._arrays import Given, as_floats, as_integer, require_shape
+from ..._implicit import frozen
+from ..._status import Status, first_failure
+from .._arguments import all_finite
+from .._problem import (
+    ControlProblem,
+    Covariance,
+    Inputs,
+    Map,
+    Operators,
+    require_second_derivatives,
+    solve_with,
+)
+from ._derivatives import with_derivatives
+from ._linear import require_one_price
+from ._quadratic import control_price, linear_plant, minimum_cost, start_spread, state_weight
+from ._results import NonlinearTracking
+from ._riccati import ControlLaw, Path, Quadratic, each_times, riccati_sweep
+from ._search import search
+from ._uncertainty import Uncertainty, uncertainty_of
+
+
+def track_nonlinear(
+    model: Map | Given,
+    observations: Float[ArrayLike, "times m"] | PyTree,
+    x0: Float[ArrayLike, " n"] | PyTree,
+    *,
+    observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
+    control_weight: Float[ArrayLike, "..."] | Given = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given = None,
+    observation_operator: Map | Given = None,
+    forcing: Float[ArrayLike, "... n"] | PyTree = None,
+    terminal: bool = True,
+    lower: Float[ArrayLike, "... p"] | Given = None,
+    upper: Float[ArrayLike, "... p"] | Given = None,
+    initial_controls: Float[ArrayLike, "steps p"] | Given = None,
+    max_steps: int | Given = 200,
+    tolerance: float | Given = None,
+    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    background: Float[ArrayLike, " n"] | PyTree = None,
+    background_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    model_args: PyTree = None,
+    observation_args: PyTree = None,
+    controlled: bool = False,
+    uncertainty: bool = False,
+) -> NonlinearTracking:
+    """Force a nonlinear model towards observations as gently as possible.
+
+    The cost is that of `track`; the result is a local minimum of it. Derivatives are implicit, and
+    reach the arrays inside `model` and `observation_operator` and those they close over.
+
+    **Arguments:**
+
+    - `model`: one step, from state to state; twice differentiable by JAX, in both modes.
+    - `x0`: the initial state, or with `background_cov` the first guess of it.
+    - `observation_operator`: from a state to an observation; the identity if omitted.
+    - `lower`, `upper`: bounds on the controls: a number, `(p,)` or `(N, p)`, possibly infinite.
+      They need a `control_weight`.
+    - `initial_controls`: the first guess, moved inside the bounds. If omitted, the search starts
+      from zero with cheap controls and raises their weight to `C`, which avoids most poor minima.
+    - `max_steps`: the most sweeps to take.
+    - `tolerance`: also stop once Newton's step promises less than this share of the cost. By
+      default the search goes on until the cost is level in every unknown.
+    - `background`: the prior mean that goes with `background_cov`; `x0` if omitted.
+    - `model_args`, `observation_args`: pytrees of arrays with a leading axis of `N` and `N + 1`.
+      Each time's slice is the last argument of `model` and of `observation_operator`.
+    - `controlled`: call `model(x, u)`, instead of adding `B u` to `model(x)`. The `control_weight`
+      then has an entry for each control.
+    - `uncertainty`: also return the covariances and log-likelihood of the problem linearised about
+      the path. Bounds rule this out.
+    - The rest are as for `track`.
+
+    **Returns:**
+
+    A `NonlinearTracking`. Besides the statuses of `track`, `INFEASIBLE` means crossed bounds,
+    `INDEFINITE` may mean that the iteration stopped on a saddle or a maximum, and `DIVERGED` that
+    the first guess overflowed; the last two call for another first guess.
+    """
+    require_one_price(control_weight, model_error_cov)
+    bounded = lower is not None or upper is not None
+    if background is not None and background_cov is None:
+        raise ValueError("`background` needs a `background_cov`")
+    if model_error_cov is not None and (bounded or controlled):
+        raise ValueError(
+            "`lower`, `upper` and `controlled=True` need a `control_weight`, not `model_error_cov`"
+        )
+    if controlled and control_matrix is not None:
+        raise ValueError(
+            "with `controlled=True` the model applies the controls: omit `control_matrix`"
+        )
+    if uncertainty and bounded:
+        raise ValueError("`uncertainty` needs Gaussian controls: omit `lower` and `upper`")
+    inputs = Inputs(
+        observations,
+        x0,
+        observation_cov,
+        control_weight=control_weight,
+        control_matrix=control_matrix,
+        forcing=forcing,
+        initial_controls=initial_controls,
+        background=background,
+        background_cov=background_cov,
+        model_error_cov=model_error_cov,
+        lower=lower,
+        upper=upper,
+        model_args=model_args,
+        observation_args=observation_args,
+    )
+    (share,) = as_floats(tolerance=0.0 if tolerance is None else tolerance)
+    require_shape("tolerance", share, ())
+    if not isinstance(max_steps, jax.Array):
+        max_steps = as_integer("max_steps", max_steps, least=0)
+    operators = Operators(model, observation_operator, controlled=controlled)
+    cold = initial_controls is None
+    return solve_with(_track, operators, inputs, terminal, cold, max_steps, share, uncertainty)
+
+
+def _track(
+    problem: ControlProblem, cold: bool, max_steps: int | Array, tolerance: Array, uncertainty: bool
+) -> NonlinearTracking:
+    require_second_derivatives(problem.operators, "`track_nonlinear`")
+    problem = problem.with_dense_weights()
+    found = search(frozen(problem), cold, max_steps, frozen(tolerance).astype(problem.x0.dtype))
+    path, status = with_derivatives(problem, found.path, found.sides), found.status
+    # The formula has the derivatives, but it holds only at a minimum.
+    cost = minimum_cost(problem, path)
+    cost = found.cost + jnp.where(status == Status.OK, cost - frozen(cost), 0)
+
+    spread = Uncertainty()
+    if uncertainty:
+        law = _gauss_newton_law(problem, path)
+        spread = uncertainty_of(problem, law, cost)
+        status = first_failure(
+            (status != Status.OK, status),
+            (~law.determined, Status.SINGULAR),
+            (~all_finite(spread), Status.DIVERGED),
+        )
+        spread = jax.tree.map(lambda leaf: jnp.where(status == Status.OK, leaf, jnp.nan), spread)
+    restore = problem.layout.restore
+    return NonlinearTracking(
+        states=restore(path.states),
+        controls=path.controls,
+        increments=restore(_increments(problem, path)),
+        costates=restore(path.costates),
+        cost=cost,
+        status=status,
+        steps=found.steps,
+        **spread._asdict(),
+    )
+
+
+def _gauss_newton_law(problem: ControlProblem, path: Path) -> ControlLaw:
+    steps = problem.drives, path.states[:-1], path.controls, control_price(problem)
+    plant = jax.vmap(partial(linear_plant, problem))(*steps)
+    weights = jax.lax.map(lambda stage: state_weight(problem, *stage), (problem.data, path.states))
+    return riccati_sweep(Quadratic(plant, weights, start_spread(problem)), parallel=False)
+
+
+def _increments(problem: ControlProblem, path: Path) -> Float[Array, "steps n"]:
+    if not problem.operators.controlled:
+        return each_times(problem.drives.control_matrix, path.controls)
+
+    def run(problem: ControlProblem, states: Array, controls: Array) -> Array:
+        return jax.vmap(problem.advance)(problem.drives, states[:-1], controls)
+
+    # Bounds may keep the controls from a zero at which the model is undefined. The NaN that it
+    # gives there must not reach the derivatives of the other results.
+    zero = jnp.zeros_like(path.controls)
+    defined = jnp.isfinite(run(*frozen((problem, path.states)), zero)).all(axis=1, keepdims=True)
+    unforced = run(problem, path.states, jnp.where(defined, zero, path.controls))
+    return jnp.where(defined, path.states[1:] - unforced, jnp.nan)
