@@ -1,4 +1,4 @@
-"""Speed of linear tracking: beside trajax and dynamax, against batch and horizon, and its gradient.
+"""Speed of linear tracking: beside peers, against batch and horizon, its gradient and uncertainty.
 
     python -m bench.tracking [--quick]
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsplines import map_batch
-from jaxsplines.control import LowOrderModel, burgers_coefficients, track
+from jaxsplines.control import LowOrderModel, Tracking, burgers_coefficients, track
 
 from .timing import best_seconds, describe_machine, print_table
 
@@ -140,6 +140,32 @@ def gradient_against_value(cases: list[tuple[int, int, int]]) -> None:
     print_table(("batch", "steps", "states", "value, ms", "gradient, ms", "ratio"), map(row, cases))
 
 
+def smoother_against_plain(batch: int) -> None:
+    print(f"What the options cost: {batch:,} LOM(4) experiments of 10 steps\n")
+
+    def smooth(
+        transition: Array, observations: Array, weight: Array, uncertainty: bool
+    ) -> Tracking:
+        noise = {"observation_cov": VARIANCE, "model_error_cov": 1 / weight, "background_cov": 0.01}
+        return track(transition, observations, initial_state(4), **noise, uncertainty=uncertainty)
+
+    def likelihood(*arguments: Array) -> Array:
+        return smooth(*arguments, uncertainty=True).log_likelihood
+
+    calls = {
+        "with `control_weight`": ours,
+        "with `model_error_cov` and `background_cov`": partial(smooth, uncertainty=False),
+        "and `uncertainty=True`": partial(smooth, uncertainty=True),
+        "the likelihood's gradient in the variance": jax.grad(likelihood, 2),
+    }
+    times = {name: seconds(chunked(call), experiments(batch, 10)) for name, call in calls.items()}
+    plain = next(iter(times.values()))
+    rows = (
+        (name, f"{time / batch * 1e6:.2f}", f"{time / plain:.1f}") for name, time in times.items()
+    )
+    print_table(("`track`", "us each", "times the first row"), rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
@@ -147,6 +173,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"{describe_machine()}, float64\n")
     beside_peers(8 if quick else 4096)
+    smoother_against_plain(8 if quick else 4096)
     against_batch([8] if quick else [1, 16, 256, 4096, 65536])
     against_horizon([2] if quick else [10, 100, 1000, 10000])
     # Long scans over tiny matrices have slowed down badly in some releases of JAX.
