@@ -11,7 +11,8 @@ lets heights and positions time a report. The forward pass is the covariance Ric
 the backward pass its adjoint (Bryson and Frazier 1963), which inverts no matrix.
 
 The algebra is written out in scalars, skipping the zeros of this model: under `vmap` each becomes
-one vector operation over the batch.
+one vector operation over the batch. XLA stores a quotient but recomputes anything cheaper at every
+use, so each stage is arranged to end in a division.
 """
 
 from typing import NamedTuple
@@ -98,9 +99,10 @@ def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, t
         gain = [entry / spread for entry in column]
         surprise = step[k].information - precision * mean[k]
         mean = [mean[i] + gain[i] * surprise for i in _STATE]
+        weight = precision / (1 / spread)
         # The observed row is the gain itself; subtracting there would cancel in float32.
         covariance = {
-            (i, j): gain[i + j - k] if k in (i, j) else entry - precision * gain[i] * column[j]
+            (i, j): gain[i + j - k] if k in (i, j) else entry - weight * gain[i] * gain[j]
             for (i, j), entry in covariance.items()
         }
         updates.append(([gain[i] for i in _STATE if i != k], spread, surprise))
@@ -122,8 +124,9 @@ def _backward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, 
     for k in reversed(CHANNELS):
         gain, spread, surprise = updates[k]
         others = (i for i in _STATE if i != k)
-        weights = {i: -step[k].precision * entry for i, entry in zip(others, gain, strict=True)}
-        _transform(adjoint, curvature, k, {k: 1 / spread, **weights})
+        weight = -step[k].precision * spread
+        weights = {i: weight * entry for i, entry in zip(others, gain, strict=True)}
+        _transform(adjoint, curvature, k, {k: None, **weights}, divisor=spread)
         adjoint[k] += surprise / spread
         curvature[k, k] += step[k].precision / spread
 
@@ -157,13 +160,18 @@ def _after_noise(step: Model) -> list[tuple[int, dict]]:
 
 
 def _transform(
-    vector: _Vector, matrix: _Symmetric, target: int, weights: dict[int, Array | None]
+    vector: _Vector,
+    matrix: _Symmetric,
+    target: int,
+    weights: dict[int, Array | None],
+    divisor: Array | None = None,
 ) -> None:
     """Replace one component by a weighted sum of components, in place; `None` is a weight of 1."""
 
     def combine(entries: _Vector) -> Array:
         terms = [entries[i] if w is None else w * entries[i] for i, w in weights.items()]
-        return sum(terms[1:], terms[0])
+        total = sum(terms[1:], terms[0])
+        return total if divisor is None else total / divisor
 
     vector[target] = combine(vector)
     row = [combine(_column(matrix, j)) for j in _STATE]
