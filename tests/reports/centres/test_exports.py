@@ -106,6 +106,16 @@ def test_other_observing_systems_keep_their_rows_and_get_no_meaning():
 def test_everyday_names_are_not_taken_for_a_layout():
     reports = read("Station_ID,Observation_Type,Time,Height\nA,AMDAR,2024-01-23T00:05:00Z,100\n")
     assert reports.canonical["time"][0] == TIMES[0]
+    assert "IODA" not in read("id,time,height,metadata_a,metadata_b\nA,0,1,x,y\n").notes[0]
+
+
+def test_an_export_whose_heights_were_turned_to_feet_is_questioned():
+    with pytest.raises(ValueError, match="feet"):
+        read("SID,DHR,POB,ZOB\nA,0,843,5000\nA,0.1,697,10000\n")
+
+
+def test_typographic_minus_signs_do_not_hide_gsi():
+    assert_is_the_climb(read(EXPORTS["GSI"].replace(",-", ",\u2212")))
 
 
 def test_iagos_flights_are_told_apart_and_their_flags_kept(tmp_path):

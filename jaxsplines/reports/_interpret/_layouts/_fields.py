@@ -144,6 +144,8 @@ class Plain:
             texts = ((name, self.fields.texts(name)) for name in self.fields.present(names))
             if filled := next((pair for pair in texts if pair[1].notna().any()), None):
                 found[role] = filled
+        if not found and (blank := self.fields.present(" ".join(aliases.values()))):
+            found["aircraft"] = blank[0], self.fields.texts(blank[0])
         for place, (role, (name, texts)) in enumerate(found.items()):
             if place == 0 and (len(found) == 1 or "tail_number" not in found):
                 role = "aircraft"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._ncep import quality
+from .._numbers import read_numbers
 from .._source import counted
 from .._units import squash
 from ._codes import is_ncep_aircraft, ncep_flight_phase
@@ -18,8 +19,8 @@ def _matches(fields: Fields) -> bool:
     if not (signed and len(fields.present("Station_ID Time")) == 2):
         return False
     cells = fields.load(fields.present("Time")[0]).dropna().head(100)
-    hours = cells.astype(str).str.fullmatch(r"\s*[+-]?\d{0,2}([.,]\d*)?([eE][+-]?\d+)?\s*")
-    return 2 * int(hours.sum()) >= len(hours)
+    hours = read_numbers(cells, "", None, set).values
+    return 2 * int(np.sum(np.abs(hours) < 100)) >= len(hours)
 
 
 def _read(plain: Plain) -> None:

@@ -1,7 +1,5 @@
 """JEDI's IODA: `MetaData/height` today, `height@MetaData` and snake case in older files."""
 
-import re
-
 import numpy as np
 
 from .._ncep import quality
@@ -24,6 +22,7 @@ _JUDGED = {
     "height_quality": "height stationElevation",
     "pressure_quality": "pressure",
 }
+_USUAL_NAMES = "stationIdentification station_id dateTime time latitude longitude height pressure"
 _OWN_NAMES = f"stationIdentification stationElevation {RATE} aircraftFlightPhase"
 
 
@@ -42,8 +41,9 @@ def _meta(variables: str) -> str:
 
 
 def _matches(fields: Fields) -> bool:
-    grouped = sum(bool(re.search(r"^/?MetaData[/._]|@MetaData", n, re.I)) for n in fields.names)
-    return grouped > 1 or bool(fields.present(_OWN_NAMES) and fields.present("dateTime"))
+    if len(fields.present(_within("MetaData", _USUAL_NAMES))) > 1:
+        return True
+    return bool(fields.present(_OWN_NAMES) and fields.present("dateTime"))
 
 
 def _read(plain: Plain) -> None:

@@ -82,7 +82,8 @@ def _yield_to(options: Options, plain: Plain) -> None:
         if is_theirs:
             del plain.columns[name]
             plain.origins.pop(name, None)
-    given = set(options.units)
+    # Heights may have been converted since the export, so their unit is checked as a guess is.
+    given = {"height", *options.units}
     for role in given | set(_WIND_SPEEDS if given & set(_WIND_SPEEDS) else ()):
         if role in plain.origins and not plain.fields.unit(plain.origins[role]):
             plain.units.pop(role, None)
