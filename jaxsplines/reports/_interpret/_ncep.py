@@ -33,6 +33,7 @@ _VAPOUR = 0.608e-6  # the relative rise of virtual temperature for each mg/kg of
 _KNOT = 1852 / 3600
 _FIRST_PROFILE_TYPE = 400
 _INTERPOLATED_LEVEL = 7
+_NO_PHASE = 7
 
 
 def is_prepbufr(names: Iterable[Hashable]) -> bool:
@@ -96,7 +97,7 @@ def plain_columns(
     if has("ACID"):
         plain["flight_number"] = table["ACID"].array
     if has("POAF"):
-        plain["flight_phase"] = pd.Series(value("POAF")).map(PHASES).astype(object)
+        plain["flight_phase"] = pd.Series(value("POAF")).replace(_NO_PHASE, np.nan).map(PHASES)
     if (interpolated := value("CAT") == _INTERPOLATED_LEVEL).any():
         plain["time_interpolated"] = interpolated
     plain |= {f"{name}_quality": quality(value(own)) for name, own in _MARKED.items() if has(own)}

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import InputError
 from .._interpret._source import Source
 from .._interpret._times._counts import numeric_times
-from ._variables import stripped_texts
+from ._variables import shortest_decimals, stripped_texts
 
 _MADIS_IDS = ("en_tailNumber", "tailNumber", "flight")
 _MADIS_MEASURES = {
@@ -106,7 +106,6 @@ def _madis_values(variable: Any) -> Any:
         return stripped_texts(pd.Series(values.astype(object)))
     fills = [getattr(variable, name, np.nan) for name in ("_FillValue", "missing_value")]
     missing = np.isin(values, [*fills, *_MADIS_FILLS]) | (np.abs(values) > 1e30)
-    if values.dtype == np.float32:  # through its shortest decimal, so that 11.8 stays 11.8
-        distinct, codes = np.unique(values, return_inverse=True)
-        values = distinct.astype(str).astype(np.float64)[codes]
+    if values.dtype == np.float32:
+        values = shortest_decimals(values)
     return np.where(missing, np.nan, values)

@@ -234,10 +234,11 @@ def test_a_dump_of_tamdar_takes_the_pressure_altitude():
 
 def test_an_exported_table_has_the_same_meaning():
     export = {"SID": "A", "DHR": 1, "ZOB": [10e10, 900], "ELV": 800, "DDO": 90, "FFO": 36}
-    export |= {"TOB": 22, "TPC": [8, 1], "QOB": 10000}
+    export |= {"TOB": 22, "TPC": [8, 1], "QOB": 10000, "POAF": [7, 6]}
     assert is_prepbufr(export) and not is_prepbufr(["SID", "ZOB"])
     plain = plain_columns(pd.DataFrame(export, index=[7, 3]))
     assert plain["height"].to_dict() == {7: 800, 3: 900}
+    assert plain["flight_phase"].fillna("").tolist() == ["", "descending"]
     np.testing.assert_allclose(plain["wind_speed"], 18.52)
     np.testing.assert_allclose(plain["temperature"], [293.367, 295.15], atol=1e-3)
 

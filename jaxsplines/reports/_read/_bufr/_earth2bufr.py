@@ -28,7 +28,7 @@ _LOCAL = json.dumps({"table_b": {"0-01-201": {"mnemonic": "B001201", "name": "",
 _OPTIONS = {"fixed_replication": "structural", "skip_truncated_messages": True}
 _OPTIONS |= {"messages_per_batch": 2048, "target_decoded_bytes": 2**26}
 _MOST_VALUES = 2**24  # that one message could give
-_LARGEST_COUNTS = dict(zip(FACTORS, (1, 255, 65535), strict=True))
+_LARGEST_COUNTS: dict[int, int] = dict(zip(FACTORS, (1, 255, 65535), strict=True))
 
 
 def _library() -> ModuleType:
