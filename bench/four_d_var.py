@@ -36,9 +36,9 @@ def lorenz96(state: Array) -> Array:
     return (jnp.roll(state, -1) - jnp.roll(state, 2)) * jnp.roll(state, 1) - state + 8
 
 
-def twin(size: int, steps: int, every: int, seed: int = 0) -> tuple:
+def twin(size: int, steps: int, every: int, seed: int = 0, dt: float = 0.05) -> tuple:
     """A model, its true run, observations of unit variance, and a first background."""
-    random, model = np.random.default_rng(seed), control.discretise(lorenz96, 0.05)
+    random, model = np.random.default_rng(seed), control.discretise(lorenz96, dt)
     start = jax.lax.fori_loop(
         0, 200, lambda _, x: model(x), jnp.asarray(8 + random.normal(size=size))
     )
@@ -97,7 +97,7 @@ def measure_cycling(cycles: int, lag: int, released: bool, repeats: int, seeds: 
 
 
 def measure_memory(size: int, incremental: bool, gradient: bool) -> dict:
-    model, _, observations, x0 = twin(size, 20, STEPS_BETWEEN)
+    model, _, observations, x0 = twin(size, 20, STEPS_BETWEEN, dt=0.01)
 
     def analyse(variance: Array) -> tuple:
         covariances = {"observation_cov": 1.0, "background_cov": 0.1, "model_error_cov": variance}

@@ -10,14 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_floats, require_shape
-from .._linalg import dot, invert_definite, matmul, matvec, symmetrise
-
-
-def named_floats(**values: Any) -> dict[str, Any]:
-    """`as_floats` as a dictionary, leaving `None` as it is. Observations may be missing."""
-    floats = as_floats(**values, missing=["observations"], optional=values)
-    return dict(zip(values, floats, strict=True))
+from .._arrays import require_shape
+from .._linalg import invert_definite, matmul, matvec, symmetrise
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:
@@ -33,14 +27,6 @@ def as_state(name: str, state: Array, size: int | str = "n") -> Float[Array, " n
     if state.size == 0:
         raise ValueError(f"`{name}` is empty")
     return state
-
-
-def as_series(name: str, series: Array) -> Array:
-    """Values at times 0 to N, one row each; a flat array has one value a time."""
-    require_shape(name, series, ("N + 1", "m"), ("N + 1",))
-    if len(series) < 2:
-        raise ValueError(f"`{name}` needs a row for each time 0 to N >= 1, not {series.shape}")
-    return series if series.ndim == 2 else series[:, None]
 
 
 def vector_per_step(name: str, vector: Array, steps: int, size: int) -> Float[Array, "steps size"]:
@@ -86,11 +72,6 @@ def apply(matrix: Array | None, operand: Array, *, transpose: bool = False) -> A
     if matrix is None:
         return operand
     return (matvec if operand.ndim == 1 else matmul)(matrix.T if transpose else matrix, operand)
-
-
-def half_square(weight: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
-    """`vector' weight vector / 2`."""
-    return dot(vector, matvec(weight, vector)) / 2
 
 
 def at_time(tree: Any, index: int | slice | Array) -> Any:

@@ -134,5 +134,6 @@ class Objective(eqx.Module):
         if not self.separable:
             return jnp.ones_like(self.weight)
         # Whitened unknowns cluster the spectrum at one; only stiff ones are worth moving from it.
-        diagonal = self.weight + gauge.sensitivity * jnp.where(self.whitened.all(), 0.01, 1)
+        seen = jnp.where(self.whitened.all(), gauge.sensitivity / 100, gauge.sensitivity)
+        diagonal = self.weight + seen
         return jnp.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, 1) ** -0.5
