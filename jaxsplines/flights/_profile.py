@@ -21,7 +21,7 @@ class Profile(eqx.Module):
     """One aircraft's reports over one stretch of flight, sorted by stated time.
 
     Reports that share a stated time may come in any order. Stack profiles of one padded length
-    leaf by leaf to `vmap` a kernel over them.
+    leaf by leaf to `vmap` a kernel over them. Masked entries of a NumPy masked array count as NaN.
 
     **Arguments:**
 
@@ -69,9 +69,7 @@ class Profile(eqx.Module):
             "wind_speed": wind_speed,
             "half_gate": half_gate,
         }
-        arrays = dict(
-            zip(given, as_floats(**given, missing=given.keys() - {"half_gate"}), strict=True)
-        )
+        arrays = dict(zip(given, as_floats(**given, missing=given), strict=True))
         require_shape("time", arrays["time"], ("n",))
         shape = arrays["time"].shape
         require_shape("height", arrays["height"], shape)

@@ -8,10 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._arrays import Given, real_array, require_shape, require_type
+from ..._arrays import Given, as_integer, real_array, require_shape, require_type
 from .._profile import Profile
 from ._estimate import joint_estimate
 from ._parameters import SCALARS, JointParameters
@@ -46,7 +45,7 @@ def fit_joint_parameters(
     initial: JointParameters | None = None,
     steps: int = 500,
     batch_size: int = 64,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
     on_step: Callable[[int, JointParameters], object] | None = None,
 ) -> JointFit:
     """Fit the joint estimator to coarse profiles whose true values are known.
@@ -57,12 +56,12 @@ def fit_joint_parameters(
 
     **Arguments:**
 
-    - `profiles`: the coarse reports, stacked along a first axis.
+    - `profiles`: the coarse reports, as profiles or lanes stacked along a first axis.
     - `key`: draws the batches.
     - `time`, `vertical_speed`, `airspeed`, `ground_speed`: the truth at each report, NaN where
       unknown. Give at least one.
     - `initial`: where to start; `JointParameters.default()` if omitted.
-    - `steps`, `batch_size`: how many steps to take, and how many profiles each one sees.
+    - `steps`, `batch_size`: how many steps to take, and how many profiles or lanes each sees.
     - `optimizer`: any Optax optimiser. It sees the logarithms of the seven positive numbers. The
       default is Adam at a rate gentle enough for adapting fitted parameters.
     - `on_step`: called after each step with the number taken and the parameters so far.
@@ -71,6 +70,8 @@ def fit_joint_parameters(
 
     A `JointFit`.
     """
+    import optax  # Here, since estimating alone should not wait for it.
+
     require_type("profiles", profiles, Profile, "a stacked Profile")
     require_shape("profiles.time", profiles.time, ("profiles", "n"))
     count, dtype = len(profiles.time), profiles.time.dtype
@@ -84,8 +85,10 @@ def fit_joint_parameters(
         raise ValueError(f"give the true values of at least one of {', '.join(_UNITS)}")
     for name, value in truth.items():
         require_shape(name, value, profiles.time.shape)
-    if min(count, steps, batch_size) < 1:
-        raise ValueError("`profiles`, `steps` and `batch_size` must each number at least 1")
+    if not count:
+        raise ValueError("`profiles` must number at least 1")
+    steps = as_integer("steps", steps, least=1)
+    batch_size = min(as_integer("batch_size", batch_size, least=1), count)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(5e-4, steps))
     optimizer = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), optimizer)
@@ -99,7 +102,6 @@ def fit_joint_parameters(
     free: Any = _map_scalars(jnp.log, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), initial))
     state = optimizer.init(free)
     examples = jax.tree.map(np.asarray, (profiles, truth))
-    batch_size = min(batch_size, count)
     generator = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     losses = []
     for step in range(steps):
@@ -122,7 +124,9 @@ def _loss_and_gradient(free: JointParameters, profiles: Profile, truth: dict[str
         value, sd = getattr(estimate, name), getattr(estimate, f"{name}_sd")
         known = jnp.isfinite(value) & jnp.isfinite(true) & (sd > 0)
         error, sd = jnp.where(known, value - true, 0), jnp.where(known, sd, 1)
-        cost = sd * (optax.huber_loss(error / sd, delta=_ROBUST_LIMIT) + 0.5)
+        score = jnp.abs(error / sd)
+        near = jnp.minimum(score, _ROBUST_LIMIT)
+        cost = sd * (near * (score - near / 2) + 0.5)
         total += jnp.sum(jnp.where(known, cost, 0)) / _UNITS[name]
     return total / jnp.maximum(jnp.sum(profiles.mask, dtype=total.dtype), 1)
 
