@@ -11,7 +11,7 @@ import pytest
 import jaxsplines
 
 ROOT = Path(jaxsplines.__file__).parent
-KERNELS = {"splines", "control", "vertical", "thompson", "flights"}
+KERNELS = {"splines", "control", "vertical", "thompson", "flights", "bias"}
 MAY_IMPORT = {
     "shared": set(),
     "splines": set(),
@@ -19,8 +19,9 @@ MAY_IMPORT = {
     "thompson": set(),
     "vertical": {"splines"},
     "flights": {"splines"},
+    "bias": set(),
     "checks": KERNELS,
-    "reports": {"vertical", "flights"},
+    "reports": {"vertical", "flights", "bias"},
     "plots": {"reports", "flights", "splines"},
     "cli": {"reports", "plots", "checks", *KERNELS},
 }

@@ -1,0 +1,184 @@
+"""Temperatures compared with a reference, and the same rows gathered into profiles."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Given, as_floats, as_integer, broadcast_argument, real_array, require_shape
+
+
+class Comparisons(eqx.Module):
+    """Temperatures less a reference: a model's background, or another aircraft's temperature.
+
+    A profile is a run of consecutive rows with the same `profile` and the same aircraft, in the
+    order flown. A row with NaN in its difference or predictors is padding, wherever it stands.
+
+    **Arguments:**
+
+    - `difference`: the temperature less its reference, K, before any correction.
+    - `predictors`: a row for each difference, as in `bias_predictors(...).mean`.
+    - `aircraft`: each row's aircraft, numbered from zero.
+    - `profile`: integers that change where a new profile begins.
+    - `other_predictors`, `other_aircraft`: those of the reference, if it is another aircraft.
+    - `weight`: the precision of a profile relative to the others, averaged over its rows.
+    - `share`, `profile_share`: 2 / n, where a report, or the aircraft's whole profile, is one of n
+      that are all compared with each other. They keep an error that enters many comparisons from
+      counting many times, and are averaged over each profile.
+    - `max_profiles`: at least the number of profiles. It only saves time and memory.
+    """
+
+    difference: Float[Array, " n"]
+    predictors: Float[Array, "n p"]
+    aircraft: Int[Array, " n"]
+    profile: Int[Array, " n"]
+    other_predictors: Float[Array, "n p"] | None
+    other_aircraft: Int[Array, " n"] | None
+    weight: Float[Array, " n"]
+    share: Float[Array, " n"]
+    profile_share: Float[Array, " n"]
+    max_profiles: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        difference: Given,
+        predictors: Given,
+        aircraft: Given,
+        profile: Given,
+        *,
+        other_predictors: Given = None,
+        other_aircraft: Given = None,
+        weight: Given = 1.0,
+        share: Given = 1.0,
+        profile_share: Given = 1.0,
+        max_profiles: Given = None,
+    ) -> None:
+        self.difference, self.predictors, self.other_predictors, *factors = as_floats(
+            difference=difference,
+            predictors=predictors,
+            other_predictors=other_predictors,
+            weight=weight,
+            share=share,
+            profile_share=profile_share,
+            missing=("difference", "predictors", "other_predictors"),
+            optional=("other_predictors",),
+        )
+        require_shape("difference", self.difference, ("n",))
+        if not (n := len(self.difference)):
+            raise ValueError("`difference` must have at least one row, which may be NaN")
+        require_shape("predictors", self.predictors, (n, "p"))
+        if (other_predictors is None) != (other_aircraft is None):
+            raise ValueError("give both `other_predictors` and `other_aircraft`, or neither")
+        self.aircraft = _numbers("aircraft", aircraft, n)
+        self.profile = _numbers("profile", profile, n)
+        self.other_aircraft = None
+        if self.other_predictors is not None:
+            require_shape("other_predictors", self.other_predictors, self.predictors.shape)
+            self.other_aircraft = _numbers("other_aircraft", other_aircraft, n)
+        self.weight, self.share, self.profile_share = (
+            broadcast_argument(name, factor, (n,))
+            for name, factor in zip(("weight", "share", "profile_share"), factors, strict=True)
+        )
+        most = n if max_profiles is None else max_profiles
+        self.max_profiles = as_integer("max_profiles", most, least=1)
+
+
+def _numbers(name: str, value: Given, size: int) -> Array:
+    array = real_array(name, value)
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"`{name}` must hold integers, not {array.dtype}")
+    return broadcast_argument(name, jnp.asarray(array, jnp.int32), (size,))
+
+
+class Rows(NamedTuple):
+    """Comparisons with padding zeroed. Each has one side, or two if it is between aircraft.
+
+    By row: the `difference`; the `design`, which is the predictors of each side, the other's
+    negated, less their mean over the profile; 1 if `present`; 1 if it `follows` another row of
+    its profile, which is `previous`; and its `profile`. By profile: the `centre` taken from the
+    design, the `aircraft` of each side, its `weight` and its two shares.
+    """
+
+    difference: Array
+    design: Array
+    present: Array
+    follows: Array
+    previous: Array
+    profile: Array
+    centre: Array
+    aircraft: Array
+    weight: Array
+    share: Array
+    profile_share: Array
+
+    def total(self, values: Array) -> Array:
+        """Sums over each profile."""
+        return jax.ops.segment_sum(values, self.profile, len(self.centre), indices_are_sorted=True)
+
+    def sides(self, coefficients: Array) -> Array:
+        """The coefficients of each profile's aircraft, laid out as the design is."""
+        return coefficients[self.aircraft].reshape(*self.centre.shape, *coefficients.shape[2:])
+
+    def to_aircraft(self, values: Array, count: int) -> Array:
+        """The transpose of `sides`."""
+        split = values.reshape(self.aircraft.size, -1, *values.shape[2:])
+        return jax.ops.segment_sum(split, self.aircraft.ravel(), count)
+
+    def residual(self, coefficients: Array) -> Array:
+        """The differences that these coefficients leave."""
+        own = self.sides(coefficients)
+        level = jnp.sum(self.centre * own, axis=1)[self.profile]
+        explained = jnp.sum(self.design * own[self.profile], axis=1) + level
+        return self.present * (self.difference - explained)
+
+
+def gather_rows(comparisons: Comparisons, aircraft_count: int) -> tuple[Rows, Array]:
+    """The rows, and whether they are valid. If they are not, all become padding."""
+    difference, design = comparisons.difference, comparisons.predictors
+    aircraft = comparisons.aircraft[:, None]
+    if comparisons.other_predictors is not None and comparisons.other_aircraft is not None:
+        design = jnp.concatenate([design, -comparisons.other_predictors], axis=1)
+        aircraft = jnp.stack([comparisons.aircraft, comparisons.other_aircraft], axis=1)
+    factors = jnp.stack([comparisons.weight, comparisons.share, comparisons.profile_share], axis=1)
+    present = ~jnp.isnan(difference) & ~jnp.isnan(design).any(axis=1)
+
+    place = jnp.arange(len(difference), dtype=jnp.int32)
+    previous = jnp.roll(jax.lax.cummax(jnp.where(present, place, -1)), 1).at[0].set(-1)
+    follows = (previous >= 0) & (comparisons.profile == comparisons.profile[previous])
+    follows &= (aircraft == aircraft[previous]).all(axis=1)
+    profile = jnp.cumsum(present & ~follows, dtype=jnp.int32) - 1
+
+    sound = jnp.isfinite(difference) & jnp.isfinite(design).all(axis=1)
+    sound &= ((aircraft >= 0) & (aircraft < aircraft_count)).all(axis=1)
+    sound &= (jnp.isfinite(factors) & (factors > 0)).all(axis=1)
+    if aircraft.shape[1] == 2:
+        sound &= aircraft[:, 0] != aircraft[:, 1]
+    size = comparisons.max_profiles
+    valid = jnp.all(sound | ~present) & (profile[-1] < size)
+    present &= valid
+    profile = jnp.clip(profile, 0, size - 1)
+
+    kept, dtype = present[:, None], difference.dtype
+    values = jnp.where(
+        kept, jnp.concatenate([jnp.ones_like(factors[:, :1]), factors, design], 1), 0
+    )
+    sums = jax.ops.segment_sum(values, profile, size, indices_are_sorted=True)
+    means = sums / jnp.maximum(sums[:, :1], 1)
+    centre = means[:, 4:]
+    owners = jnp.zeros((size, aircraft.shape[1]), jnp.int32)
+    rows = Rows(
+        difference=jnp.where(present, difference, 0),
+        design=jnp.where(kept, design - centre[profile], 0),
+        present=present.astype(dtype),
+        follows=(present & follows).astype(dtype),
+        previous=jnp.maximum(previous, 0),
+        profile=profile,
+        centre=centre,
+        aircraft=owners.at[profile].max(jnp.where(kept, aircraft, 0)),
+        weight=means[:, 1],
+        share=means[:, 2],
+        profile_share=means[:, 3],
+    )
+    return rows, valid
