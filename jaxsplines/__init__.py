@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from ._lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from . import checks, control, flights, plots, reports, splines, thompson, vertical
+    from . import bias, checks, control, flights, plots, reports, splines, thompson, vertical
     from ._batching import map_batch
     from ._errors import InputError, MissingExtraError
     from ._status import Status
-    from .reports import read_reports, recover
+    from .reports import correct_temperatures, read_reports, recover
 
 __version__ = "0.1.0"
 
@@ -17,8 +17,10 @@ __all__ = [
     "InputError",
     "MissingExtraError",
     "Status",
+    "bias",
     "checks",
     "control",
+    "correct_temperatures",
     "flights",
     "map_batch",
     "plots",
@@ -37,6 +39,7 @@ __getattr__ = lazy_attributes(
         "InputError": "._errors",
         "MissingExtraError": "._errors",
         "Status": "._status",
+        "correct_temperatures": ".reports",
         "map_batch": "._batching",
         "read_reports": ".reports",
         "recover": ".reports",

@@ -8,6 +8,7 @@ import typer
 
 from .. import __version__
 from .._errors import InputError, MissingExtraError
+from ._bias import bias
 from ._demo import demo
 from ._fit import fit
 from ._operators import operators
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (recover, demo, fit, operators, verify):
+for command in (recover, bias, demo, fit, operators, verify):
     app.command()(command)
 
 

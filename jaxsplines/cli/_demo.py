@@ -10,6 +10,7 @@ from .._destinations import check_figure_path, save_figure
 if TYPE_CHECKING:
     import pandas as pd
 
+_FLIGHTS_EACH = 6
 _SCORED = {
     "time_offset": "time (s)",
     "vertical_speed": "vertical speed (m/s)",
@@ -24,7 +25,7 @@ def demo(
     flights: Annotated[int, typer.Option(min=1, help="How many flights to simulate.")] = 60,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Chooses the flights.")] = 0,
 ) -> None:
-    """Recover simulated flights by both methods, print the errors and save a plot."""
+    """Recover simulated flights, plot them, and remove a simulated temperature bias."""
     from ..plots import plot_profiles
     from ..reports import recover, simulated_reports
     from ._runtime import start_jax
@@ -43,7 +44,23 @@ def demo(
     figure = plot_profiles(results["joint"], compare={"slalom": results["slalom"], "truth": truth})
     figure.suptitle("Simulated flights, recovered from reports timed to the minute")
     save_figure(figure, plot)
-    typer.echo(f"Saved the plot to {plot}")
+    typer.echo(f"Saved the plot to {plot}\n")
+    _correct_temperatures(flights, seed)
+
+
+def _correct_temperatures(flights: int, seed: int) -> None:
+    from ..reports import correct_temperatures, simulated_reports
+
+    fleet = -(-flights // _FLIGHTS_EACH)
+    typer.echo(f"Sharing the flights among {fleet} aircraft with simulated temperature biases.")
+    typer.echo("Fitting them to simulated departures, as jaxsplines bias does ...\n")
+    reports, truth = simulated_reports(flights, seed=seed, fleet=fleet)
+    correction = correct_temperatures(reports)
+    true = truth["temperature_bias"]
+    left = true - correction.table["temperature_bias"]
+    before, after = ((bias**2).mean() ** 0.5 for bias in (true, left))
+    typer.echo(f"{correction}\n")
+    typer.echo(f"RMS of the simulated bias: {before:.2f} K before correction, {after:.2f} K after")
 
 
 def _error_table(results: "dict[str, pd.DataFrame]", truth: "pd.DataFrame") -> str:

@@ -20,6 +20,10 @@ def test_the_demo_scores_both_methods_and_saves_a_plot(tmp_path, monkeypatch, ca
         error = recover(reports, method=method)["vertical_speed"] - truth["vertical_speed"]
         assert float(row[2]) == pytest.approx((error**2).mean() ** 0.5, abs=0.005)
         assert int(row[4]) == len(reports)
+    before, after = map(float, re.findall(r"([\d.]+) K", printed.splitlines()[-1]))
+    bias = simulated_reports(1, seed=0, fleet=1)[1]["temperature_bias"]
+    assert before == pytest.approx((bias**2).mean() ** 0.5, abs=0.005)
+    assert after < before
 
 
 def test_a_plot_in_a_missing_folder_is_refused_before_any_work(tmp_path, capsys):

@@ -85,3 +85,16 @@ def test_the_seed_alone_decides_each_flight(fleet):
 def test_bad_options_name_the_cause(options, cause):
     with pytest.raises(InputError, match=cause):
         simulated_reports(**options)
+
+
+def test_a_fleet_flies_the_same_flights_at_one_airport_with_biased_temperatures(fleet):
+    reports, truth = simulated_reports(100, seed=3, fleet=7)
+    assert reports.aircraft.nunique() == 7
+    pd.testing.assert_series_equal(truth.vertical_speed, fleet[1].vertical_speed)
+    assert (reports.time == truth.time.dt.round("min")).all()
+    lowest = truth.loc[truth.height.groupby(fleet[1].aircraft).idxmin()]
+    assert np.ptp(lowest[["latitude", "longitude"]], axis=0).max() < 1e-9
+    for _, own in truth.groupby("aircraft"):
+        assert abs(own.temperature_bias.corr(own.vertical_speed)) == pytest.approx(1)
+    noise = reports.temperature_departure - truth.temperature_bias
+    assert noise.std() == pytest.approx(np.hypot(0.3, 0.5), abs=0.05)

@@ -1,0 +1,1 @@
+"""Temperature bias for tables: references, coefficient files, cycling and the summary."""

@@ -1,0 +1,175 @@
+"""`correct_temperatures`: a table of reports in, the same table with its bias removed out."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, require_one_of
+from ..._files import PathLike
+from ...bias import PREDICTORS
+from .._interpret._columns import option_hint
+from .._interpret._options import Options
+from .._interpret._table import interpret
+from .._recover import recover
+from .._result import attach
+from . import _kernels
+from ._coefficients import GSI_PREDICTORS, BiasCoefficients
+from ._correction import BiasCorrection, rank_aircraft, score
+from ._cycling import no_coefficients, with_predictors
+from ._evidence import Evidence, from_departures, from_neighbours
+from ._files import load_coefficients
+from ._neighbours import FARTHEST
+from ._observed import Observed, observe, recovered_names, require_temperatures
+from ._remarks import Remark, describe
+from ._solution import apply_prior, count_compared, fit_cycle
+
+_GROUPS = {"gsi": GSI_PREDICTORS, "phases": ("ascent", "descent")}
+_GSI_FASTEST = 30.0  # m/s
+
+
+def correct_temperatures(
+    reports: Any,
+    method: str = "joint",
+    *,
+    departure: Hashable | None = None,
+    reference: str = "auto",
+    predictors: str | Iterable[str] | None = None,
+    prior: BiasCoefficients | PathLike | None = None,
+    fit: bool = True,
+    columns: Mapping[str, Hashable | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> BiasCorrection:
+    """Estimate each aircraft's temperature bias, and remove it.
+
+    **Arguments:**
+
+    - `reports`: as for `recover`, with a `temperature`; or a result of `recover`, whose speeds are
+      then used as they stand. It is not changed.
+    - `method`, `progress`: for `recover`, if that has yet to run.
+    - `departure`: the column of observed less background temperatures, before any bias correction.
+      `temperature_departure` and `background_temperature` are found without it.
+    - `reference`: `"departures"`, `"neighbours"`, or `"auto"` for departures if there are any.
+    - `predictors`: names from `bias.PREDICTORS`, `"gsi"` for `w` and `w2`, or `"phases"` for
+      `ascent` and `descent`. There is always a constant. By default the prior's, or else GSI's.
+    - `prior`: earlier coefficients, or their file, which are aged and then updated.
+    - `fit`: false only applies the prior.
+    - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`.
+
+    **Returns:** a `BiasCorrection`, whose `table` has one row for each report, in order. If there
+    is nothing to fit to and no prior, its new columns are empty, with a warning.
+
+    **Raises:** `InputError` if the table has no temperatures or is ambiguous, an option is invalid,
+    or the prior's file is damaged.
+    """
+    require_one_of("method", method, ("joint", "slalom"))
+    require_one_of("reference", reference, ("auto", "departures", "neighbours"))
+    if prior is None and not fit:
+        raise InputError("without a fit there must be a prior to apply")
+    prior = _starting_point(prior, predictors)
+    names, columns = prior.predictors, dict(columns or {})
+    if departure is not None:
+        if columns.setdefault("temperature_departure", departure) != departure:
+            raise InputError("`departure` and `columns` name different departures")
+        reference = "departures" if reference == "auto" else reference
+    reports = interpret(reports, Options(columns, units or {}, date_order, decimal))
+    require_temperatures(reports, departures=reference != "neighbours")
+    modelled = {"temperature_departure", "background_temperature"} & set(reports._details)
+    if reference == "departures" and not modelled:
+        hint = option_hint("columns", "temperature_departure", "NAME")
+        raise InputError(f"no column for the departures; name it with {hint}")
+
+    result, notes = reports.table, list(reports.notes)
+    if (used := recovered_names(result)) is None:
+        result = recover(reports, method, progress=progress)
+        used, notes = result.attrs["recover"]["names"], result.attrs["notes"]
+    observed = observe(reports, result, used)
+    if reference == "auto":
+        reference = "neighbours" if np.isnan(observed.departure).all() else "departures"
+    means = _kernels.predictor_means(observed.speeds, names)
+    usable = ~np.isnan(means[:, 0])
+    gather = from_departures if reference == "departures" else from_neighbours
+    evidence, gross = gather(observed, usable)
+    _warn_of_lack(observed, evidence, prior, fit)
+    solution = fit_cycle(observed, means, evidence, prior) if fit else apply_prior(observed, prior)
+
+    bias, sd = _kernels.estimate(observed.speeds, names, solution.beliefs, observed.aircraft)
+    remarks = observed.remarks | solution.remarks | Remark.NO_HEIGHT.at(~usable)
+    remarks[gross] |= Remark.GROSS if fit else 0
+    if not fit and prior.origin in ("gsi", "jedi"):
+        bias, limited = _as_a_centre_would(observed, solution.beliefs, prior, bias)
+        remarks |= Remark.GSI_LIMIT.at(limited)
+    if "airspeed" not in names:
+        remarks &= ~int(Remark.NO_AIRSPEED)
+    bias, sd = (np.where(observed.has(Remark.ON_GROUND), np.nan, part) for part in (bias, sd))
+
+    added = {
+        "temperature_bias": bias,
+        "temperature_bias_sd": sd,
+        "corrected_temperature": observed.temperature - bias,
+    }
+    table, given = attach(result, added | {"bias_status": describe(remarks)}, notes)
+    table.attrs["units"] = table.attrs.get("units", {}) | {given[name]: "K" for name in added}
+    table.attrs["bias"] = {"reference": reference, "predictors": names, "names": given}
+    ranking = rank_aircraft(observed, means, solution.beliefs, count_compared(observed, evidence))
+    scores, by_speed = score(evidence, observed, bias)
+    return BiasCorrection(
+        table, solution.coefficients, reference, scores, by_speed, ranking, tuple(solution.notes)
+    )
+
+
+def _starting_point(
+    prior: BiasCoefficients | PathLike | None, predictors: str | Iterable[str] | None
+) -> BiasCoefficients:
+    """The prior with the chosen predictors; without one, coefficients of no aircraft."""
+    if prior is not None and not isinstance(prior, BiasCoefficients):
+        if isinstance(prior, BiasCorrection):
+            raise TypeError("`prior` must be the `coefficients` of a BiasCorrection")
+        prior = load_coefficients(prior)
+    if predictors is None:
+        return no_coefficients(GSI_PREDICTORS) if prior is None else prior
+    chosen = {"constant"}
+    for name in (
+        map(str.strip, predictors.split(",")) if isinstance(predictors, str) else predictors
+    ):
+        require_one_of("predictors", name, (*PREDICTORS, *_GROUPS))
+        chosen.update(_GROUPS.get(name, [name]))
+    names = tuple(name for name in PREDICTORS if name in chosen)
+    return no_coefficients(names) if prior is None else with_predictors(prior, names)
+
+
+def _warn_of_lack(
+    observed: Observed, evidence: Evidence, prior: BiasCoefficients, fit: bool
+) -> None:
+    outcome = "the prior is applied as it is" if prior.values.any() else "nothing is corrected"
+    if np.isnan(observed.temperature).all():
+        lack = "no report has a usable temperature, so nothing is corrected"
+    elif len(evidence.difference) or not fit:
+        return
+    elif evidence.other is None:
+        lack = f"no report with an aircraft and a time has a usable departure, so {outcome}"
+    else:
+        cause = (
+            f"no two aircraft overlap (at one height, within {FARTHEST / 1000:g} km and an hour)"
+            if observed.placed.any()
+            else "no report has an id and a position, and no overlap between aircraft can be found"
+        )
+        lack = f"{cause}, so {outcome}; departures from a model need no neighbours"
+    warnings.warn(lack, stacklevel=3)
+
+
+def _as_a_centre_would(
+    observed: Observed, beliefs: _kernels.Beliefs, prior: BiasCoefficients, bias: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plain polynomial wherever there is a vertical speed, and where GSI's limit changed it."""
+    speed = observed.recovered_speed
+    limited = (np.abs(speed) >= _GSI_FASTEST) & (prior.origin == "gsi")
+    speed = np.where(limited, _GSI_FASTEST, speed)
+    values = beliefs.values[observed.aircraft].T
+    powers = map(GSI_PREDICTORS.index, prior.predictors)
+    plain = sum(b * speed**power for b, power in zip(values, powers, strict=True))
+    return np.where(np.isnan(speed), bias, plain), limited

@@ -1,0 +1,124 @@
+"""From earlier coefficients to the prior of this cycle, and from its fit to the next ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from ._coefficients import NO_TIME, BiasCoefficients, diagonal
+from ._kernels import Beliefs, Fleet, typical_spread
+
+_CYCLE = np.timedelta64(6, "h")
+_GROWTH = 1.005
+# GSI's variances: that of a new aircraft, what a cycle adds, and the most that ageing gives.
+_GSI_VARIANCES = {"constant": (1e-2, 1e-5, 0.1), "w": (1e-4, 1e-6, 1e-3), "w2": (1e-5, 1e-7, 1e-4)}
+_OTHER_VARIANCES = (1.0, 1e-3, 1.0)  # the same, as multiples of the typical variance
+_VAGUEST = 40.0  # times the most that ageing gives; GSI writes 10,000 for "unknown"
+_MAD_TO_SD = 1.4826
+
+
+def no_coefficients(names: tuple[str, ...]) -> BiasCoefficients:
+    p, never = len(names), np.zeros(0, NO_TIME.dtype)
+    return BiasCoefficients((), names, np.zeros((0, p)), np.zeros((0, p, p)), np.zeros(0), never)
+
+
+def with_predictors(earlier: BiasCoefficients, names: tuple[str, ...]) -> BiasCoefficients:
+    """The same coefficients for `names`, which may leave out only predictors that are unused."""
+    if names == earlier.predictors:
+        return earlier
+    used = {n for n, b in zip(earlier.predictors, earlier.values.T, strict=True) if b.any()}
+    if not used <= set(names) <= set(earlier.predictors):
+        raise InputError(
+            f"the prior has the predictors {', '.join(earlier.predictors)}, not "
+            f"{', '.join(names)}; leave the choice of predictors to it"
+        )
+    kept = [earlier.predictors.index(name) for name in names]
+    covariance = earlier.covariance[:, kept][:, :, kept]
+    return replace(earlier, predictors=names, values=earlier.values[:, kept], covariance=covariance)
+
+
+def _rules(names: tuple[str, ...]) -> np.ndarray:
+    typical = typical_spread(names) ** 2
+    rules = [
+        _GSI_VARIANCES.get(name, np.multiply(_OTHER_VARIANCES, variance))
+        for name, variance in zip(names, typical, strict=True)
+    ]
+    return np.transpose(rules)
+
+
+def cycles_since(earlier: BiasCoefficients, now: np.datetime64) -> float:
+    """At least one. A centre's file does not say when it was written, so it is one cycle old."""
+    elapsed = now - earlier.time
+    return 1.0 if np.isnat(elapsed) else float(np.clip(np.rint(elapsed / _CYCLE), 1, 10_000))
+
+
+def aged(earlier: BiasCoefficients, cycles: float) -> BiasCoefficients:
+    """The coefficients with variances grown by GSI's rule, except that its cap never lowers one."""
+    fresh, added, cap = _rules(earlier.predictors)
+    old, growth = earlier.variance, _GROWTH**cycles
+    grown = growth * old + added * (growth - 1) / (_GROWTH - 1)
+    new = np.minimum(np.maximum(old, np.minimum(grown, cap)), _VAGUEST * cap)
+    new[~old.any(axis=1)] = fresh
+    shrink = np.sqrt(np.minimum(new / np.where(old > 0, old, 1), 1))
+    covariance = earlier.covariance * shrink[:, :, None] * shrink[:, None, :]
+    return replace(earlier, covariance=covariance + diagonal(np.maximum(new - old, 0)))
+
+
+def fleet_of(earlier: BiasCoefficients) -> Fleet:
+    """A guess at the fleet from its known aircraft. Real files hold wild ones, so by medians."""
+    typical, worth = typical_spread(earlier.predictors), 2.0
+    known = earlier.values.any(axis=1)
+    if not (count := int(known.sum())):
+        return Fleet(np.zeros_like(typical), 2 * typical, typical, worth)
+    middle = np.median(earlier.values[known], axis=0)
+    doubt = np.median(earlier.variance[known], axis=0)
+    scatter = (_MAD_TO_SD * np.median(np.abs(earlier.values[known] - middle), axis=0)) ** 2
+    variance = ((count - 1) * (scatter + doubt) + worth * typical**2) / (count - 1 + worth)
+    mean_sd = np.sqrt(variance / count + doubt)
+    return Fleet(middle, mean_sd, np.sqrt(variance), worth + min(count - 1, 30))
+
+
+def look_up(earlier: BiasCoefficients, ids: np.ndarray) -> Beliefs:
+    """The coefficients of these aircraft and of the fleet: NaN for that and for any not listed."""
+    place = np.append(pd.Index(earlier.aircraft, dtype=object).get_indexer(pd.Index(ids)), -1)
+    return Beliefs(
+        *(
+            np.concatenate([part, np.full((1, *part.shape[1:]), np.nan)])[place]
+            for part in (earlier.values, earlier.covariance)
+        )
+    )
+
+
+def or_fleet(beliefs: Beliefs, fleet: Fleet) -> Beliefs:
+    """The fleet's estimate wherever there is no other."""
+    new = np.isnan(beliefs.values[:, :1])
+    wide = diagonal(fleet.spread**2 + fleet.mean_sd**2)
+    return Beliefs(
+        np.where(new, fleet.mean, beliefs.values),
+        np.where(new[..., None], wide, beliefs.covariance),
+    )
+
+
+def merged(
+    earlier: BiasCoefficients,
+    ids: np.ndarray,
+    found: Beliefs,
+    count: np.ndarray,
+    *,
+    now: np.datetime64,
+    relative: bool,
+) -> BiasCoefficients:
+    """The coefficients `found` for `ids`, and the earlier ones of the aircraft that were absent."""
+    everyone = pd.Index(sorted({*earlier.aircraft, *ids}), dtype=object)
+    old, new = (everyone.get_indexer(pd.Index(some)) for some in (earlier.aircraft, ids))
+    size, p = len(everyone), len(earlier.predictors)
+    values, covariance = np.zeros((size, p)), np.zeros((size, p, p))
+    counts, updated = np.zeros(size, np.int64), np.full(size, now)
+    values[old], covariance[old], updated[old] = earlier.values, earlier.covariance, earlier.updated
+    values[new], covariance[new] = found.values[: len(ids)], found.covariance[: len(ids)]
+    counts[new], updated[new[count > 0]] = count, now
+    latest = np.fmax(now, earlier.time)
+    return BiasCoefficients(
+        tuple(everyone), earlier.predictors, values, covariance, counts, updated, latest, relative
+    )

@@ -1,0 +1,128 @@
+"""The bias kernels on NumPy arrays of any length, in float64 and at a few compiled shapes."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ... import bias
+from ._evidence import Evidence
+from ._observed import Speeds
+
+_CHUNK = 16_384
+_TOLERANCE = 0.01  # of a standard deviation
+_MOST_STEPS = 200
+_SAMPLED_PROFILES = 2**20  # in a large table the sampled part of a variance is small
+
+
+class Beliefs(NamedTuple):
+    """The coefficients of each aircraft, and in a last row those of an aircraft of the fleet."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+
+
+class Fleet(NamedTuple):
+    """A guess at the fleet, as in `bias.BiasPrior`."""
+
+    mean: np.ndarray
+    mean_sd: np.ndarray
+    spread: np.ndarray
+    confidence: float
+
+
+def typical_spread(names: tuple[str, ...]) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(bias.BiasPrior.typical(1, names).spread)
+
+
+def predictor_means(speeds: Speeds, names: tuple[str, ...]) -> np.ndarray:
+    """A row of predictors for each report."""
+    with jax.enable_x64(True):
+        parts = [_means(Speeds(*chunk), names) for chunk in _chunks(*speeds)]
+        return np.concatenate(parts)[: len(speeds.height)]
+
+
+def estimate(
+    speeds: Speeds, names: tuple[str, ...], beliefs: Beliefs, aircraft: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each report's bias and its standard deviation. An aircraft of -1 is the fleet's."""
+    with jax.enable_x64(True):
+        parts = [
+            _estimate(Speeds(*chunk), beliefs.values[own], beliefs.covariance[own], names)
+            for own, *chunk in _chunks(aircraft, *speeds)
+        ]
+        values = np.concatenate([part.bias for part in parts])
+        return values[: len(aircraft)], np.concatenate([part.sd for part in parts])[: len(aircraft)]
+
+
+def fit(
+    evidence: Evidence, aircraft: np.ndarray, predictors: np.ndarray, earlier: Beliefs, fleet: Fleet
+) -> bias.BiasFit:
+    """Fit, with NumPy arrays in the result. `aircraft` and `predictors` are by row of the table."""
+    rows, count = _padded_size(len(evidence.difference), 4096), len(earlier.values)
+    profiles = _padded_size(int(evidence.profile[-1]) + 1, 1024)
+    padded = partial(_pad, size=rows)
+    other = evidence.other
+    with jax.enable_x64(True):
+        comparisons = bias.Comparisons(
+            padded(evidence.difference),
+            padded(evidence.own.of(predictors)),
+            padded(aircraft[evidence.own.before]),
+            padded(evidence.profile),
+            other_predictors=other and padded(other.of(predictors)),
+            other_aircraft=other and padded(aircraft[other.before]),
+            weight=padded(evidence.weight),
+            share=padded(evidence.share),
+            profile_share=padded(evidence.profile_share),
+            max_profiles=profiles,
+        )
+        prior = bias.BiasPrior(
+            *(_pad(part, _padded_size(count, 256)) for part in earlier), **fleet._asdict()
+        )
+        found = bias.fit_bias(
+            comparisons,
+            prior,
+            key=other and jax.random.key(0),
+            samples=int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64)),
+            tolerance=_TOLERANCE,
+            max_steps=_MOST_STEPS,
+        )
+        return jax.tree.map(np.asarray, found)
+
+
+def _predictors(speeds: Speeds, names: tuple[str, ...]) -> bias.Predictors:
+    return bias.bias_predictors(**speeds._asdict(), names=names)
+
+
+@partial(jax.jit, static_argnames="names")
+def _means(speeds: Speeds, names: tuple[str, ...]) -> jax.Array:
+    return _predictors(speeds, names).mean
+
+
+@partial(jax.jit, static_argnames="names")
+def _estimate(
+    speeds: Speeds, values: np.ndarray, covariance: np.ndarray, names: tuple[str, ...]
+) -> bias.BiasEstimate:
+    return bias.bias_estimate(_predictors(speeds, names), values, covariance)
+
+
+def _chunks(*columns: np.ndarray) -> Iterator[list[np.ndarray]]:
+    for start in range(0, max(len(columns[0]), 1), _CHUNK):
+        yield [_pad(column[start : start + _CHUNK], _CHUNK) for column in columns]
+
+
+def _pad(values: np.ndarray, size: int) -> np.ndarray:
+    padded = np.full((size, *values.shape[1:]), np.nan if values.dtype.kind == "f" else 0)
+    padded[: len(values)] = values
+    return padded
+
+
+def _padded_size(size: int, least: int) -> int:
+    """`least` times 1, 4 or 16; beyond, where running outweighs compiling, a closer fit."""
+    if size <= 16 * least:
+        return next(least * factor for factor in (1, 4, 16) if size <= least * factor)
+    step = 2 ** (size.bit_length() - 3)
+    return -(-size // step) * step

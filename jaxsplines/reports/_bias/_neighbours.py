@@ -1,0 +1,152 @@
+"""Pairs of aircraft that passed the same level close together.
+
+Each leg is interpolated to the multiples of 500 ft that it crosses, which include the flight
+levels. Two aircraft are then compared at exactly one height, and a leg appears once on a level, so
+that a point's nearest neighbours are other aircraft however dense the reports are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._batching import usable_cores
+from ...flights import EARTH_RADIUS
+from .._split._sorting import changes
+from ._observed import Legs, Observed
+
+FARTHEST = 60_000.0  # m
+LONGEST = 3600.0  # s
+_LEVEL = 152.4  # m
+_TALLEST_STEP = 1200.0  # m
+_LONGEST_STEP = 600.0  # s
+_CRUISE_SPACING = 240.0  # s; level flight gives one point in this time
+_LAPSE_RATE, _TROPOPAUSE = 0.0065, 11_000.0  # K/m and m, of the standard atmosphere
+_SPIKE = 4.0  # K
+# The work is bounded, at a busy hub too: a large table uses fewer levels and fewer neighbours.
+_MOST_CROSSINGS = 300_000
+_MOST_PAIRS = 600_000
+_NEIGHBOURS = (2, 12)
+_OWN_POINTS = 3  # itself, and those before and after it in level flight
+
+
+class Points(NamedTuple):
+    """Places on legs: each is `fraction` of the way from row `before` to row `after`.
+
+    They are in order of leg, and then of time. `position` is from the Earth's centre, m.
+    """
+
+    before: np.ndarray
+    after: np.ndarray
+    fraction: np.ndarray
+    leg: np.ndarray
+    level: np.ndarray
+    time: np.ndarray
+    position: np.ndarray
+    temperature: np.ndarray
+
+
+class Pairs(NamedTuple):
+    """Indices into `Points`. The first of a pair is on the earlier leg."""
+
+    first: np.ndarray
+    second: np.ndarray
+
+
+def _detrended(temperature: np.ndarray, height: np.ndarray) -> np.ndarray:
+    return temperature + _LAPSE_RATE * np.minimum(height, _TROPOPAUSE)
+
+
+def temperature_spikes(observed: Observed, legs: Legs) -> np.ndarray:
+    """Rows of `legs` far above or below both neighbours, which interpolation would smear."""
+    height = observed.speeds.height[legs.rows]
+    rise = np.diff(_detrended(observed.temperature[legs.rows], height))
+    rise[(np.diff(legs.leg) != 0) | (np.abs(np.diff(height)) > _TALLEST_STEP)] = 0
+    spikes = np.zeros(len(height), bool)
+    spikes[1:-1] = (rise[:-1] * rise[1:] < 0) & (np.minimum(abs(rise[:-1]), abs(rise[1:])) > _SPIKE)
+    return spikes
+
+
+def level_points(observed: Observed, legs: Legs) -> Points:
+    """Where the legs cross levels, and their level flight moved to the nearest level."""
+    rows, leg = legs
+    level, time = observed.speeds.height[rows] / _LEVEL, observed.time[rows]
+    joined = (np.diff(leg) == 0) & (np.diff(time) <= _LONGEST_STEP)
+    joined &= np.abs(np.diff(level)) <= _TALLEST_STEP / _LEVEL
+    crossed = np.abs(np.diff(np.floor(level))) * joined
+    stride = max(1, int(np.ceil(crossed.sum() / _MOST_CROSSINGS)))
+
+    band = np.floor(level / stride).astype(np.int64)
+    counts = np.abs(np.diff(band)) * joined
+    step = np.repeat(np.arange(len(counts)), counts)
+    nth = np.arange(len(step)) - np.repeat(np.cumsum(counts) - counts, counts)
+    reached = stride * (np.minimum(band[step], band[step + 1]) + 1 + nth)
+    fraction = (reached - level[step]) / (level[step + 1] - level[step])
+
+    passing = np.zeros(len(rows), bool)
+    sloping = joined & (np.abs(np.diff(level)) > 0.2)
+    passing[1:] |= sloping
+    passing[:-1] |= sloping
+    alone = np.flatnonzero(~passing)
+    before, after = np.concatenate([step, alone]), np.concatenate([step + 1, alone])
+    fraction = np.concatenate([fraction, np.zeros(len(alone))])
+    reached = np.concatenate([reached, np.rint(level[alone]).astype(np.int64)])
+
+    when = time[before] + fraction * (time[after] - time[before])
+    spell = (when - time[np.searchsorted(leg, leg[before])]) // _CRUISE_SPACING
+    order = np.lexsort([spell, reached, leg[before]])
+    kept = order[changes(leg[before][order], reached[order], spell[order])]
+    kept = kept[np.argsort(before[kept] + fraction[kept], kind="stable")]
+    start, end, part = rows[before[kept]], rows[after[kept]], fraction[kept]
+
+    def position(rows: np.ndarray) -> np.ndarray:
+        north, east = np.radians(observed.latitude[rows]), np.radians(observed.longitude[rows])
+        across = np.cos(north)
+        return np.stack([across * np.cos(east), across * np.sin(east), np.sin(north)], axis=1)
+
+    temperature = _detrended(observed.temperature, observed.speeds.height)
+    return Points(
+        before=start,
+        after=end,
+        fraction=part,
+        leg=leg[before[kept]],
+        level=reached[kept],
+        time=when[kept],
+        position=EARTH_RADIUS * blend(position(start), position(end), part),
+        temperature=blend(temperature[start], temperature[end], part),
+    )
+
+
+def blend(start: np.ndarray, end: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    """Linear interpolation, row by row."""
+    return start + fraction.reshape(-1, *[1] * (start.ndim - 1)) * (end - start)
+
+
+def find_pairs(points: Points, aircraft: np.ndarray) -> Pairs:
+    """Each point with its nearest of other aircraft, in order of their two legs and then of time.
+
+    `aircraft` is that of each point.
+    """
+    from scipy.spatial import KDTree
+
+    size = len(points.time)
+    if size < 2:
+        return Pairs(*np.zeros((2, 0), np.int64))
+    wanted = int(np.clip(_MOST_PAIRS // size, *_NEIGHBOURS))
+    # In these units, neighbours are within 1 in space and in time, and no other level is near.
+    elapsed = (points.time - points.time.min()) / LONGEST
+    places = np.column_stack([points.position / FARTHEST, elapsed, 10.0 * points.level])
+    tree = KDTree(places, balanced_tree=False)
+    own = np.asarray(tree.indices)  # searching in the tree's own order keeps to the cache
+    found = tree.query(
+        places[own], wanted + _OWN_POINTS, distance_upper_bound=2**0.5, workers=usable_cores()
+    )[1]
+    found = np.where(np.asarray(found) < size, found, own[:, None])
+    near = aircraft[found] != aircraft[own][:, None]
+    near &= np.abs(elapsed[found] - elapsed[own][:, None]) <= 1
+    near &= sum((axis[found] - axis[own][:, None]) ** 2 for axis in places.T[:3]) <= 1
+    near &= np.cumsum(near, axis=1) <= wanted
+    one, other = own[np.nonzero(near)[0]], found[near]
+    both = np.sort(np.minimum(one, other) * size + np.maximum(one, other))
+    first, second = np.divmod(both[changes(both)], size)
+    order = np.argsort(points.leg[first] * size + points.leg[second], kind="stable")
+    return Pairs(first[order], second[order])
