@@ -23,6 +23,7 @@ from .timing import describe_machine, print_table
 
 METHODS = ("joint", "slalom")
 FOLDS, DEALS = 5, 3
+FLEET_MEAN = 0.4  # K, of the constant in `simulated_reports`
 TAILS, DRAWS = 23, 16
 
 
@@ -178,7 +179,7 @@ def simulate_departures(folder: Path, results: dict[str, pd.DataFrame]) -> None:
 
 
 def simulate_airport() -> None:
-    """Wholly simulated fleets. Against neighbours, the error that all share is not counted."""
+    """Wholly simulated fleets. Against neighbours, the fleet's mean constant is not counted."""
     rows = []
     for turns in (1, 2, 6):
         draws = {"departures": [], "neighbours": []}
@@ -188,7 +189,7 @@ def simulate_airport() -> None:
             for reference, scores in draws.items():
                 found = correct_temperatures(result, reference=reference).table
                 error = (found["temperature_bias"] - truth["temperature_bias"]).to_numpy()
-                scores.append(judge(found, error - error.mean() * (reference == "neighbours")))
+                scores.append(judge(found, error + FLEET_MEAN * (reference == "neighbours")))
         rows += [[turns, reference, *figures(scores)] for reference, scores in draws.items()]
     print_table(["flights each", "reference", "bias error, K", "90% intervals cover"], rows)
 

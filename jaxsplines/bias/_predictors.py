@@ -36,7 +36,8 @@ class Predictors(eqx.Module):
     **Attributes:**
 
     - `mean`: their expected values; NaN in a report that lacks something they need.
-    - `covariance`: what the uncertainty of the speeds leaves in them.
+    - `covariance`: what the uncertainty of the speeds leaves in them. That between a phase and
+      `w2`, or the other phase, is only to first order.
     """
 
     mean: Float[Array, "n p"]

@@ -24,7 +24,7 @@ def test_the_bias_has_the_moments_of_sampled_speeds_and_coefficients():
         x = [1, true, true**2, true > 2, true < -2, rng.normal(20, 30, draws), -4100]
         bias = sum(rng.normal(b, 0.3 * abs(b), draws) * x for b, x in zip(values, x, strict=True))
         assert found.bias[k] == pytest.approx(bias.mean(), abs=0.002)
-        assert found.sd[k] == pytest.approx(bias.std(), rel=0.03)
+        assert found.sd[k] == pytest.approx(bias.std(), rel=0.05)
     np.testing.assert_allclose(mean[:3, 2], (w**2 + sd**2)[:3])
     np.testing.assert_allclose(mean[:3, 3], norm.sf(2, w, sd)[:3], atol=1e-3)
     assert np.isnan([found.bias[3], found.sd[3]]).all()

@@ -18,6 +18,7 @@ from ._remarks import Remark
 
 # Neighbours share the constant and the height, so the fleet's mean in these cannot be seen.
 _UNSEEN = ("constant", "height")
+_GROSS_WEIGHT = 0.2  # that of an error of 4.5 standard deviations
 _UNITS = {"w": "K per m/s", "w2": "K per (m/s)^2", "airspeed": "K per m/s", "height": "K per m"}
 
 
@@ -113,7 +114,9 @@ def fit_cycle(
         count = len(earlier.values)
         beliefs = Beliefs(np.asarray(fit.coefficients)[:count], np.asarray(fit.covariance)[:count])
         if not paired:
-            remarks[evidence.own.before[np.asarray(fit.weight)[:size] < 0.5]] |= Remark.GROSS
+            remarks[evidence.own.before[np.asarray(fit.weight)[:size] < _GROSS_WEIGHT]] |= (
+                Remark.GROSS
+            )
         notes = [_note_evidence(size, int(np.sum(~idle)), paired), *notes]
         notes += _note_fit(fit, names, fleet.mean_sd == 0, learned=bool((new & ~idle).any()))
     elif prior.values.any():

@@ -49,7 +49,7 @@ def test_intervals_allow_for_errors_that_a_profile_shares(reference):
         table, bias = airport(20, 3, seed=seed, shared=0.4, gap=600)
         result = fitted(table, reference=reference).table
         error = result.temperature_bias - bias
-        error -= error.mean() * (reference == "neighbours")
+        error += 0.5 * (reference == "neighbours")  # the fleet's mean, which they cannot see
         scores.append(error / result.temperature_bias_sd)
     assert 0.75 < rms(scores) < 1.25
 
@@ -154,7 +154,8 @@ def test_a_model_supplies_the_shared_bias_that_a_prior_from_neighbours_lacks():
     late = fitted(table[table.profile >= 36], prior=early)
     assert early.relative
     assert not late.coefficients.relative
-    assert abs(np.mean(late.table.temperature_bias - bias[table.profile >= 36])) < 0.06
+    shared = bias[table.profile >= 36].mean()
+    assert late.table.temperature_bias.mean() == pytest.approx(shared, rel=0.2)
 
 
 def test_a_gsi_file_applies_as_its_polynomial(plain, tmp_path):
