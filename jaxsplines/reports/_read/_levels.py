@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ..._files import PathLike
 from ...vertical import Levels, hybrid_levels
 from .._interpret._numbers import decimal_marks, read_numbers
-from ._text import to_utf8
+from ._text import split_line, to_utf8
 
 # The semicolon comes first, so that a lone column with decimal commas stays whole.
 _DELIMITERS = ";\t,| "
@@ -103,10 +103,9 @@ def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":  # Keep a bracketed unit with its heading.
         line = re.sub(r"\s+(?=[(\[])", "", " ".join(line.split()))
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in split_line(line, delimiter)]
     except csv.Error as error:
         raise InputError(f"it is not a table: {error}") from error
-    return [cell.strip() for cell in cells]
 
 
 def _is_remark(line: str) -> bool:
