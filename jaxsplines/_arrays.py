@@ -19,7 +19,7 @@ Given = Any
 
 
 def as_floats(
-    *unnamed: Any, missing: Collection[str] = (), optional: Collection[str] = (), **named: Any
+    *, missing: Collection[str] = (), optional: Collection[str] = (), **named: Any
 ) -> tuple[Any, ...]:
     """The named arguments, in order, as arrays of one floating dtype.
 
@@ -27,7 +27,6 @@ def as_floats(
     JAX's default where there are none. In the arguments listed in `missing`, NaN marks a missing
     value and masked entries become NaN. Those listed in `optional` may be `None`, and stay so.
     """
-    named = {f"argument {i + 1}": value for i, value in enumerate(unnamed)} | named
     typed = [
         value
         for value in named.values()
