@@ -115,6 +115,21 @@ def _linear_tracking(unknowns: tuple[Array, ...]) -> Array:
     ).states
 
 
+def _smoothing(unknowns: tuple[Array, ...]) -> Array:
+    transition, variance, error_variance, prior_variance = unknowns
+    found = control.track(
+        transition,
+        _OBSERVATIONS,
+        _X0,
+        observation_cov=variance,
+        model_error_cov=error_variance,
+        background_cov=prior_variance,
+        uncertainty=True,
+    )
+    parts = jax.tree.leaves((found.log_likelihood, found.covariances, found.states))
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
 def _appendix_c(matrix: Array) -> tuple[Array, Array]:
     states, increments = np.split(_noise(10, 3), 2)
     cost = jnp.sum((states @ matrix.T - increments) ** 2) + 0.1 * jnp.sum(matrix**2)
@@ -207,6 +222,7 @@ CASES: dict[str, Formula | Rule] = {
     "control.track: implicit derivative": Rule(
         _linear_tracking, (_noise(2, 2), _noise(2, 1), 0.5, 2.0)
     ),
+    "control.track: likelihood and covariances": Rule(_smoothing, (_noise(2, 2), 0.5, 0.3, 1.5)),
     "control.correction_gradient": Formula(_appendix_c, _noise(3, 3)),
     "control.track_nonlinear: implicit derivative": Rule(_nonlinear_tracking, [0.3, 0.7, 0.3, 1.0]),
     "control.four_d_var: implicit derivative": Rule(_four_d_var, [0.3, 0.5, 0.2, 1.0]),
