@@ -210,7 +210,8 @@ def _best_move(
     rounding = 2 * (carried + jnp.finfo(slope.dtype).eps * matvec(abs(hessian), abs(control)))
 
     def multiple_of(limit: Array) -> Array:
-        return jnp.where(finished, jnp.where(change == 0, 0, slope / limit), jnp.inf)
+        known = jnp.isfinite(limit) & finished
+        return jnp.where(known, jnp.where(change == 0, 0, slope / limit), jnp.inf)
 
     harmless = rounding + accuracy * jnp.sqrt(abs(hessian.diagonal()))
     promise = -dot(gradient + slope / 2, change)
