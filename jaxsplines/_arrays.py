@@ -20,7 +20,7 @@ Given = Any
 
 def as_floats(
     *, missing: Collection[str] = (), optional: Collection[str] = (), **named: Any
-) -> tuple[Any, ...]:
+) -> tuple[Array, ...]:
     """The named arguments, in order, as arrays of one floating dtype.
 
     Floating arrays decide it. Python numbers, lists and integer arrays follow them, or take
@@ -37,7 +37,7 @@ def as_floats(
         dtype = jnp.result_type(*(_unmasked(value) for value in typed), float)
     if jnp.finfo(dtype).bits < 32:
         dtype = jnp.float32
-    return tuple(
+    return tuple(  # pyright: ignore[reportReturnType]
         None
         if value is None and name in optional
         else jnp.asarray(real_array(name, value, missing=name in missing), dtype)

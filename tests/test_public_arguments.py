@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines import control, flights, splines, vertical
+from jaxsplines import bias, control, flights, splines, vertical
 from tests.public import FUNCTIONS
 
 X = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -20,12 +20,21 @@ SOUND = {
     **dict.fromkeys(["transition", "observation_cov", "control_weight", "courant", "dt"], 1.0),
     **dict.fromkeys(["observations", "analyses", "states", "increments", "matrix"], np.eye(5)),
     "observed": np.ones((5, 5), bool),
+    "comparisons": bias.Comparisons(X, np.eye(5), np.zeros(5, int), np.arange(5)),
+    "errors": bias.ErrorModel(report_sd=0.5, correlation=0.6, profile_sd=0.3),
+    "prior": bias.BiasPrior.typical(1),
+    "predictors": bias.bias_predictors(X),
     "family": "xi",
     "key": KEY,
     "profile": PROFILE,
     "profiles": jax.tree.map(lambda leaf: leaf[None], PROFILE),
 }
+# Other arguments without which one is not used.
 COMPANIONS = {
+    **{
+        name: {"names": bias.PREDICTORS, "airspeed": X, "height": X}
+        for name in ["airspeed", "airspeed_sd", "height"]
+    },
     "gate_width": {"method": "position-spline"},
     "model_error_cov": {"control_weight": None},
 }
@@ -35,6 +44,7 @@ MISSING = {
     "splines.smooth_steps": ["values"],
     "thompson.adjust": ["analyses"],
     "thompson.adjust_heights": ["heights"],
+    "bias.bias_predictors": ["vertical_speed"],
     "flights.Profile": ["latitude", "longitude", "wind_direction", "wind_speed"],
     **{
         f"control.{name}": ["observations"]
@@ -119,6 +129,14 @@ def test_masked_complex_and_mistyped_arrays(path, monkeypatch):
             if not (may_be_missing or (refused and not must_be_missing)):
                 faults.append(f"{kind} `{name}`: {found[:90]}")
     assert not faults, "\n".join(faults)
+
+
+def test_comparisons_take_a_masked_difference_as_missing():
+    gappy, others = np.ma.masked_values(X, 0.5), (np.eye(5), np.zeros(5, int), np.arange(5))
+    found, expected = (bias.Comparisons(d, *others) for d in (gappy, gappy.filled(np.nan)))
+    np.testing.assert_equal(*jax.device_get([jax.tree.leaves(c) for c in (found, expected)]))
+    with pytest.raises(TypeError, match="`difference` must be real"):
+        bias.Comparisons(X + 1j, *others)
 
 
 def test_a_masked_entry_gives_what_nan_gives():

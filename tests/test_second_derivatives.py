@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsplines
-from jaxsplines import control, flights, map_batch, splines, thompson, vertical
+from jaxsplines import bias, control, flights, map_batch, splines, thompson, vertical
 from tests.public import FUNCTIONS
 
 X = np.array([0.1, 0.3, 0.55, 0.8])
@@ -42,7 +42,15 @@ def with_gains(t):
     return control.track_with_gains(gains, Z, 1.0).states
 
 
+def biases(t):
+    difference, index = FIELDS[0].ravel()[:12] + t * FIELDS[1].ravel()[:12], np.arange(12)
+    comparisons = bias.Comparisons(difference, np.ones((12, 1)), index // 6, index // 3)
+    prior = bias.BiasPrior.typical(2, ("constant",))
+    return bias.fit_bias(comparisons, prior, tolerance=1e-13).coefficients
+
+
 SOLVERS = {
+    "bias.fit_bias": biases,
     "splines.fit_spline": lambda t: splines.fit_spline(moved(t), Y).slopes,
     "splines.fit_bounded": lambda t: splines.fit_bounded(moved(t), Y, Y + 0.1).spline.slopes,
     "splines.fit_slalom": lambda t: (
@@ -87,6 +95,7 @@ SOLVERS = {
 # Formulas and plain sweeps, which have no rule to lose; compositions of the solvers above; and
 # what is not differentiated, or only with its search held fixed.
 NOT_SOLVERS = {
+    "bias": "bias_cost bias_estimate bias_predictors",
     "checks": "check_adjoint check_gradient check_library",
     "control": "adjoint_run burgers_coefficients burgers_experiments burgers_solution forecast"
     " correction_gradient hamiltonian lorenz63_tendency lorenz96_tendency"

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import control, splines, thompson
+from .. import bias, control, splines, thompson
 from .._arrays import require_type
 from .._errors import InputError
 from .._linalg import inverse_or_zero
@@ -216,6 +216,21 @@ def _pascal(unknowns: tuple[Array, Array]) -> Array:
     return thompson.adjust_pascal(*unknowns, closed=False).analyses
 
 
+def _bias_comparisons(difference: Any) -> bias.Comparisons:
+    predictors = np.stack([np.ones(12), 8 * _noise(12)], axis=1)
+    return bias.Comparisons(difference, predictors, np.arange(12) // 6, np.arange(12) // 3)
+
+
+def _bias_cost(coefficients: Array) -> tuple[Array, Any]:
+    errors = bias.ErrorModel(report_sd=0.5, correlation=0.6, profile_sd=0.3)
+    return bias.bias_cost(coefficients, _bias_comparisons(_noise(12, 1)[:, 0]), errors)
+
+
+def _bias_fit(difference: Array) -> Array:
+    prior = bias.BiasPrior.typical(2, ("constant", "w"))
+    return bias.fit_bias(_bias_comparisons(difference), prior, tolerance=1e-13).coefficients
+
+
 CASES: dict[str, Formula | Rule] = {
     "control.adjoint_run: initial state and controls": Formula(_costates, (_X0, _noise(4, 1))),
     "control.track: costates": Formula(_swept_costates, (_X0, _noise(4, 2))),
@@ -237,6 +252,8 @@ CASES: dict[str, Formula | Rule] = {
     "vertical: inverse of a collocation matrix": Rule(inverse_or_zero, _noise(3, 3)),
     "thompson.adjust: banded solve": Rule(_thompson, (_noise(2, 6), 0.7)),
     "thompson.adjust_pascal: banded solve": Rule(_pascal, (_noise(2, 6), 0.7)),
+    "bias.bias_cost: normal equations": Formula(_bias_cost, _noise(2, 2)),
+    "bias.fit_bias: implicit derivative": Rule(_bias_fit, _noise(12, 1)[:, 0]),
 }
 
 

@@ -98,7 +98,7 @@ def _find_root(
 
 def _change_of_fraction(fraction: Array, problem: tuple, change: tuple) -> Array:
     segment, height, tolerance = problem
-    drift = jvp_of(lambda moved: _misfit(*moved, fraction), problem[:2], change[:2])
+    drift = jvp_of(lambda moved: _misfit(moved[0], moved[1], fraction), problem[:2], change[:2])
     rate = value_at(segment, fraction, 1) * segment.width
     crosses = jnp.abs(_misfit(segment, height, fraction)) <= tolerance
     crosses &= jnp.abs(rate) > _LEVEL * tolerance

@@ -86,7 +86,7 @@ def fit_bounded_reference(
         # A iteration: switch off every constraint whose jump has the wrong sign.
         jumps = (hessian @ feasible)[:size]
         rounding = 1e-13 * (np.abs(hessian) @ np.abs(feasible))[:size]
-        wrong = (sign * jumps < -rounding) & (lower < upper)
+        wrong = (sign * jumps < -rounding) & np.less(lower, upper)
         if not wrong.any():
             break
         sign[wrong] = 0

@@ -231,9 +231,8 @@ def _adjust_heights(given: _Arguments, *, periodic: bool, reach: int) -> HeightA
     interior = _grid.interior(current.shape, periodic)[None]
     changes = jnp.where(interior & (statuses == Status.OK)[None], adjusted - conserved, 0)
     trust = 1 / (1 + (jnp.nan_to_num(guessed) / _HALF_TRUSTED_SHARE) ** 2)
-    increments, converged = jax.vmap(
-        lambda *fields: _grid.fit_to_laplacian(*fields, spacing, screening, anchor, periodic)
-    )(changes, trust, known)
+    fit = jax.vmap(_grid.fit_to_laplacian, in_axes=(0, 0, 0, None, None, None, None))
+    increments, converged = fit(changes, trust, known, spacing, screening, anchor, periodic)
     vorticity = per_metre * (relative + changes + screening * increments)
 
     unseen = interior & ~observed & (guessed > 0.5)

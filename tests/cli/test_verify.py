@@ -52,5 +52,5 @@ def test_a_wrong_formula_or_rule_is_a_non_zero_exit(verify, monkeypatch):
 
 
 def test_a_filter_that_matches_nothing_is_refused(verify):
-    with pytest.raises(InputError, match="try one of control, splines"):
+    with pytest.raises(InputError, match="try one of bias, control, splines"):
         verify("--only", "nothing")
