@@ -51,8 +51,8 @@ MISSING = {
         for name in ["track", "track_nonlinear", "four_d_var", "adjoint_run", "train_correction"]
     },
 }
-# Arguments that go to the caller's own function, which may take anything.
-PASSED_ON = {"model_args", "observation_args"}
+# Loosely annotated, or passed on to the caller's own function, which may take anything.
+NOT_ARRAYS = {"key", "optimizer", "model_args", "observation_args"}
 SPLINE = splines.Spline(*map(jax.numpy.asarray, (X, X, X, 1.0, 5, 0)))
 MODEL = control.LowOrderModel(5)
 WALKED = FUNCTIONS | {
@@ -77,11 +77,7 @@ class TakenAsMissingError(Exception):
 def takes_arrays(parameter):
     shown = str(parameter.annotation)
     numeric = re.search(r"(Float|Bool|Int|Real|Shaped)\[|PyTree|^typing.Any|ndarray", shown)
-    return (
-        numeric
-        and not re.search("Key|Callable", shown)
-        and parameter.name not in {"key", *PASSED_ON}
-    )
+    return numeric and not re.search("Key|Callable", shown) and parameter.name not in NOT_ARRAYS
 
 
 def sound(name):
