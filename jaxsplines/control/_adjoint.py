@@ -159,9 +159,9 @@ def hamiltonian(
         "control_matrix": control_matrix,
     }
     floats = float_trees(state, trees, arrays, missing=["observation"])
-    control, next_costate = floats.pop("control"), floats.pop("next_costate")
+    rest = floats.pop("control"), floats.pop("next_costate")
     inputs = Inputs(floats.pop("observation"), floats.pop("state"), **floats)
-    return _hamiltonian(Operators(model, observation_operator), inputs, control, next_costate)
+    return _hamiltonian(Operators(model, observation_operator), inputs, *rest)
 
 
 @eqx.filter_jit

@@ -27,7 +27,7 @@ class _Iteration(NamedTuple):
     direction: Array
     square: Array
     curvature: Array
-    count: Array
+    steps: Array
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -58,14 +58,14 @@ def conjugate_gradients(product: Product, right: Array, target: Any, limit: Any)
             jnp.where(sound, residual + square / now.square * now.direction, now.direction),
             square,
             curvature,
-            now.count + 1,
+            now.steps + 1,
         )
 
     first = _Iteration(
         jnp.zeros_like(right), right, right, inner(right, right), jnp.ones_like(size), jnp.int32(0)
     )
     last = jax.lax.while_loop(
-        lambda now: ~solved(now) & (now.curvature > 0) & (now.count < limit), step, first
+        lambda now: ~solved(now) & (now.curvature > 0) & (now.steps < limit), step, first
     )
     return KrylovSolution(size * last.solution, solved(last), last.direction, last.curvature)
 

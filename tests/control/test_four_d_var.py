@@ -122,7 +122,9 @@ def test_many_variables_with_offsets_are_each_right_in_float32():
     innovation = np.float64(observations).mean(0) - background
     assert found.status == Status.OK
     assert_allclose(
-        (np.asarray(found.states[0]) - background) / unit, b / (b + r / 2) * innovation / unit, atol=1e-3
+        (np.asarray(found.states[0]) - background) / unit,
+        b / (b + r / 2) * innovation / unit,
+        atol=1e-3,
     )
 
 

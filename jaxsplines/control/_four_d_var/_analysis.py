@@ -113,9 +113,10 @@ def four_d_var(
     if window is not None:
         if background_cov is None:
             raise ValueError("cycling with `window` needs a `background_cov`")
-        window = as_integer("window", window, least=1)
-        shift = window if shift is None else as_integer("shift", shift, least=1)
-        if shift > window:
+        length = as_integer("window", window, least=1)
+        stride = length if shift is None else as_integer("shift", shift, least=1)
+        window, shift = length, stride
+        if stride > length:
             raise ValueError(f"a `shift` of {shift} would skip data between windows of {window}")
     elif shift is not None:
         raise ValueError("`shift` needs a `window`")

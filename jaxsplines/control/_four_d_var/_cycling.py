@@ -79,7 +79,7 @@ def analyse_cycles(
     errors = jnp.zeros_like(problem.drives.forcing[:length])
     first = _Handover(problem.x0, problem.background.mean, errors, jnp.zeros(0))
     start = Window.of(cut(jnp.int32(0), first)).first_guess(guessed)
-    begins = np.arange(0, steps - length + shift, shift, dtype=np.int32)
+    begins = jnp.arange(0, steps - length + shift, shift, dtype=jnp.int32)
     _, (solved, forecasts) = jax.lax.scan(cycle, first._replace(start=start), begins)
 
     # Each time is reported by the window that used its observations.

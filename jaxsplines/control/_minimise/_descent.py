@@ -31,7 +31,7 @@ class _Pairs(NamedTuple):
     inverse: Array
     curvatures: Array
     factor: Array
-    count: Array
+    added: Array
 
     @staticmethod
     def empty(point: Array) -> "_Pairs":
@@ -42,7 +42,7 @@ class _Pairs(NamedTuple):
 
     def adding(self, step: Array, change: Array, scale: Array) -> "_Pairs":
         """With this pair in place of the oldest, or a blank one if its curvature is no use."""
-        curvature, place = inner(step, change), self.count % len(self.steps)
+        curvature, place = inner(step, change), self.added % len(self.steps)
         useful = (curvature > 0) & (curvature < jnp.inf)
         step, change = choose(useful, (step, change), (jnp.zeros_like(step),) * 2)
         reciprocal = jnp.where(useful, 1 / curvature, 0)
@@ -58,7 +58,7 @@ class _Pairs(NamedTuple):
             inverse.at[:, place].set(column),
             self.curvatures.at[place].set(jnp.where(useful, curvature, 0)),
             jnp.where(useful, curvature / inner(scale * change, scale * change), self.factor),
-            self.count + 1,
+            self.added + 1,
         )
 
     def direction(self, gradient: Array, scale: Array) -> Array:

@@ -38,7 +38,7 @@ class _Bracket(NamedTuple):
     trial: Evaluation
     lower: Array
     done: Array
-    count: Array
+    trials: Array
 
 
 def line_search(objective: Objective, here: Evaluation, move: Move) -> tuple[Evaluation, Array]:
@@ -59,12 +59,12 @@ def line_search(objective: Objective, here: Evaluation, move: Move) -> tuple[Eva
         secant = jnp.clip(short_slope / (short_slope - long_slope), 0.05, 0.9)
         share = jnp.where((long_slope > 0) & (short_slope < 0) & ~move.escape, secant, 0.25)
         length = jnp.where(long < jnp.inf, short + share * (long - short), 8 * short)
-        count = now.count + 1
-        return _Bracket(length, short, short_slope, long, long_slope, trial, lower, done, count)
+        trials = now.trials + 1
+        return _Bracket(length, short, short_slope, long, long_slope, trial, lower, done, trials)
 
     def unfinished(now: _Bracket) -> Array:
         in_noise = ~move.escape & (-first_slope * now.length <= here.noise)
-        return ~now.done & (now.count < jnp.where(in_noise, _MOST_TRIALS_IN_NOISE, _MOST_TRIALS))
+        return ~now.done & (now.trials < jnp.where(in_noise, _MOST_TRIALS_IN_NOISE, _MOST_TRIALS))
 
     # A parabola with this slope and its lowest point further away would fall below zero.
     length = jnp.where(-first_slope > 2 * here.value, -2 * here.value / first_slope, 1)

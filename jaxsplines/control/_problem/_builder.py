@@ -199,7 +199,7 @@ def _data(inputs: Inputs, terminal: bool) -> tuple[Datum, Root | None, Array, Ar
     observations, given, args = inputs.observations, inputs.observation_cov, inputs.observation_args
     present = in_use(~jnp.isnan(observations), terminal)
     if inputs.observation_matrix is not None:
-        shape = *present.shape, len(inputs.x0)
+        shape = len(present), present.shape[1], len(inputs.x0)
         args = matrix_per_step("observation_matrix", inputs.observation_matrix, *shape)
     if not (isinstance(given, Covariance) and callable(given.factor)):
         root, (inverse, finite, definite) = None, invert_covariance(given, present)

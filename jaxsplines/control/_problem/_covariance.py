@@ -91,7 +91,9 @@ class Root(eqx.Module):
 
     def times(self, rows: Array) -> Array:
         """`L v`."""
-        return jax.vmap(self.factor)(rows) if callable(self.factor) else _times(self.factor, rows)
+        if callable(self.factor):
+            return jnp.asarray(jax.vmap(self.factor)(rows))
+        return _times(self.factor, rows)
 
     def transposed_times(self, rows: Array) -> Array:
         """`L' w`."""
