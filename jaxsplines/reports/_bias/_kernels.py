@@ -14,7 +14,7 @@ from ._observed import Speeds
 _CHUNK = 16_384
 _TOLERANCE = 0.01  # of a standard deviation
 _MOST_STEPS = 200
-_SAMPLED_PROFILES = 2**20  # in a large table the sampled part of a variance is small
+_SAMPLED_PROFILES = 2**19  # in a large table the sampled part of a variance is small
 
 
 class Beliefs(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._batching import usable_cores
 from ...flights import EARTH_RADIUS
-from .._split._sorting import changes
+from .._split._sorting import Groups, changes
 from ._observed import Legs, Observed
 
 FARTHEST = 60_000.0  # m
@@ -22,9 +22,10 @@ _LONGEST_STEP = 600.0  # s
 _CRUISE_SPACING = 240.0  # s; level flight gives one point in this time
 _LAPSE_RATE, _TROPOPAUSE = 0.0065, 11_000.0  # K/m and m, of the standard atmosphere
 _SPIKE = 4.0  # K
-# The work is bounded, at a busy hub too: a large table uses fewer levels and fewer neighbours.
+# The work is bounded, at a hub too: a large table uses fewer levels, neighbours and meetings.
 _MOST_CROSSINGS = 300_000
 _MOST_PAIRS = 600_000
+_MOST_MEETINGS = 2**16
 _NEIGHBOURS = (2, 12)
 _OWN_POINTS = 3  # itself, and those before and after it in level flight
 
@@ -149,4 +150,24 @@ def find_pairs(points: Points, aircraft: np.ndarray) -> Pairs:
     both = np.sort(np.minimum(one, other) * size + np.maximum(one, other))
     first, second = np.divmod(both[changes(both)], size)
     order = np.argsort(points.leg[first] * size + points.leg[second], kind="stable")
-    return Pairs(first[order], second[order])
+    return _best_meetings(points, Pairs(first[order], second[order]), aircraft)
+
+
+def _best_meetings(points: Points, pairs: Pairs, aircraft: np.ndarray) -> Pairs:
+    """If too many legs meet, each aircraft keeps its longest meetings, from each leg in turn."""
+    meetings = Groups(changes(points.leg[pairs.first], points.leg[pairs.second]))
+    if len(meetings.size) <= _MOST_MEETINGS:
+        return pairs
+
+    def rank(group: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+        order = np.lexsort([*keys, group])
+        places, runs = np.empty_like(order), Groups(changes(group[order]))
+        places[order] = np.arange(len(order)) - runs.spread(runs.first)
+        return places
+
+    ends = np.concatenate([side[meetings.first] for side in pairs])
+    brevity = -np.tile(meetings.size, 2)
+    turn = rank(aircraft[ends], brevity, rank(points.leg[ends], brevity)).reshape(2, -1).min(axis=0)
+    chosen = np.zeros(len(turn), bool)
+    chosen[np.argsort(turn, kind="stable")[:_MOST_MEETINGS]] = True
+    return Pairs(*(side[meetings.spread(chosen)] for side in pairs))
