@@ -146,11 +146,8 @@ def one_round(problem: Problem, state: State, *, rough: bool) -> State:
         problem.prior.confidence,
     )
     errors = ErrorModel(errors.report_sd, errors.correlation, jnp.sqrt(profile_variance))
-    # Less trust in a profile leaves more doubt, which restores it; averaging stops the swing.
-    old, new = state.posterior.profile_variance, posterior.profile_variance
-    posterior = posterior._replace(
-        profile_variance=2 * old * new / jnp.where(new > 0, old + new, 1)
-    )
+    # A level and the weights that it sets can chase each other; half a step lets them settle.
+    level += (state.level - profiles.residual(rows, state.posterior.coefficients)) / 2
     return State(posterior, jnp.sqrt(fleet_variance), errors, level, profiles.size)
 
 

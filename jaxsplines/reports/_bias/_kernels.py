@@ -1,19 +1,21 @@
 """The bias kernels on NumPy arrays of any length, in float64 and at a few compiled shapes."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ... import bias
+from .._run._compiled import _compiler_options
 from ._evidence import Evidence
 from ._observed import Speeds
 
 _CHUNK = 16_384
+_SMALL = 65_536  # rows; up to here, compiling takes longer than fitting
 _TOLERANCE = 0.01  # of a standard deviation
-_MOST_STEPS = 200
+_MOST_STEPS = 100
 _SAMPLED_PROFILES = 2**19  # in a large table the sampled part of a variance is small
 
 
@@ -82,15 +84,17 @@ def fit(
         prior = bias.BiasPrior(
             *(_pad(part, _padded_size(count, 256)) for part in earlier), **fleet._asdict()
         )
-        found = bias.fit_bias(
-            comparisons,
-            prior,
-            key=other and jax.random.key(0),
-            samples=int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64)),
-            tolerance=_TOLERANCE,
-            max_steps=_MOST_STEPS,
-        )
-        return jax.tree.map(np.asarray, found)
+        samples = int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64))
+        return jax.tree.map(np.asarray, _fitter(samples, rows <= _SMALL)(comparisons, prior))
+
+
+@cache
+def _fitter(samples: int, small: bool) -> Callable:
+    def run(comparisons: bias.Comparisons, prior: bias.BiasPrior) -> bias.BiasFit:
+        settings = {"samples": samples, "tolerance": _TOLERANCE, "max_steps": _MOST_STEPS}
+        return bias.fit_bias(comparisons, prior, key=jax.random.key(0), **settings)
+
+    return jax.jit(run, compiler_options=_compiler_options(jax.devices()[0]) if small else None)
 
 
 def _predictors(speeds: Speeds, names: tuple[str, ...]) -> bias.Predictors:
