@@ -172,3 +172,13 @@ def test_a_wrong_argument_is_named(change):
     states, increments = pairs(0)
     with pytest.raises(ValueError, match=f"`{next(iter(change))}`"):
         correction_matrix(**{"states": states, "increments": increments} | change)
+
+
+def test_training_without_a_ridge_does_not_depend_on_units():
+    random, wanted = np.random.default_rng(0), np.array([[-0.1, 0.3], [-0.2, -0.05]])
+    states = np.array([np.linalg.matrix_power(np.eye(2) + wanted, k) @ [1, 0.5] for k in range(6)])
+    for _ in range(10):
+        units = 10 ** random.uniform(-8, 8, 2)
+        found = train_correction(1, states * units, states[0] * units, observation_cov=units**2)
+        assert found.status == Status.OK
+        assert_allclose(np.asarray(found.matrix) * np.outer(1 / units, units), wanted, atol=1e-8)
