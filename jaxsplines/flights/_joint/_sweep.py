@@ -21,6 +21,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._native import run_loop
+
 CLOCK, HEIGHT, PATH = CHANNELS = range(3)
 
 # The state holds the three levels, then the three rates.
@@ -72,6 +74,10 @@ def solve_posterior(model: Model, starts: Array) -> Posterior:
 
     The state begins afresh wherever a profile `starts`.
     """
+    return run_loop(_sweep, model, starts)
+
+
+def _sweep(model: Model, starts: Array) -> Posterior:
     zero = jnp.zeros_like(model[CLOCK].forcing[0])
     start = [zero for _ in _STATE], {(i, j): zero for i in _STATE for j in _STATE if i <= j}
     _, filtered = jax.lax.scan(_forward, start, (model, starts))
