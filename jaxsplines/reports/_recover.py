@@ -16,9 +16,10 @@ from ._interpret._table import interpret
 from ._outcomes import Outcome
 from ._plausibility import withdraw_implausible
 from ._result import attach, result_columns
-from ._run._kernels import JointKernel, Runner, SlalomKernel
+from ._run._kernels import JointKernel, SlalomKernel
 from ._run._packing import Estimates
-from ._split._profiles import MAX_GAP, split_profiles
+from ._run._runner import Runner
+from ._split._profiles import MAX_GAP, split_in_blocks
 from ._split._timing import TIMINGS, Timing
 
 _READING = ("columns", "units", "date_order", "decimal")
@@ -92,8 +93,35 @@ def recover(
     devices = _find_devices(device)
 
     reports = interpret(reports, Options(columns or {}, units or {}, date_order, decimal))
-    profiles = split_profiles(reports, Timing.choose(method, timing, half_gate), max_gap)
-    done, total = 0, len(profiles.reports.row)
+    splitting = split_in_blocks(reports, Timing.choose(method, timing, half_gate), max_gap)
+    values = Estimates(*np.full((len(Estimates._fields), len(reports)), np.nan))
+    kernel = slalom = SlalomKernel(np.asarray(time_scale), airspeed_method)
+    if method == "joint":
+        kernel = JointKernel(_default_parameters() if parameters is None else parameters)
+    with Runner(values, _PRECISIONS[precision], devices) as runner:
+        # Each block of aircraft is being estimated while the next is split.
+        started = [(block, runner.start(kernel, block.reports)) for block in splitting]
+        advance = _counter(progress, total=sum(len(block.reports.row) for block, _ in started))
+        for block, job in started:
+            outcome = job.finish(advance)
+            if method == "joint" and (failed := outcome & Outcome.FAILED > 0).any():
+                outcome[failed] = runner.start(slalom, block.reports.without(~failed)).finish()
+                outcome[failed] |= Outcome.FELL_BACK
+            block.outcome[block.reports.row] |= outcome
+            withdraw_implausible(block, values)
+    blocks = [block for block, _ in started]
+    result, names = attach(
+        reports.table, result_columns(reports, blocks, values), list(reports.notes)
+    )
+    reading = {name: getattr(reports._form.options, name) or None for name in _READING}
+    settings = {"method": method, "time_scale": time_scale, "reading": reading, "names": names}
+    result.attrs["recover"] = settings
+    return result
+
+
+def _counter(progress: Callable[[int, int], None] | None, total: int) -> Callable[[int], None]:
+    """A function that adds to the count of reports done, and tells `progress`, first of none."""
+    done = 0
 
     def advance(count: int) -> None:
         nonlocal done
@@ -102,27 +130,7 @@ def recover(
             progress(done, total)
 
     advance(0)
-    runner = Runner(_PRECISIONS[precision], devices, advance)
-    slalom = SlalomKernel(np.asarray(time_scale), airspeed_method)
-    values = Estimates(*np.full((len(Estimates._fields), len(reports)), np.nan))
-    if method == "slalom":
-        outcome = runner.run(slalom, profiles.reports, values)
-    else:
-        joint = JointKernel(_default_parameters() if parameters is None else parameters)
-        outcome = runner.run(joint, profiles.reports, values)
-        if (failed := outcome & Outcome.FAILED > 0).any():
-            quiet = runner._replace(advance=lambda _: None)
-            outcome[failed] = quiet.run(slalom, profiles.reports.without(~failed), values)
-            outcome[failed] |= Outcome.FELL_BACK
-    profiles.outcome[profiles.reports.row] |= outcome
-    withdraw_implausible(profiles, values)
-    result, names = attach(
-        reports.table, result_columns(reports, profiles, values), list(reports.notes)
-    )
-    reading = {name: getattr(reports._form.options, name) or None for name in _READING}
-    settings = {"method": method, "time_scale": time_scale, "reading": reading, "names": names}
-    result.attrs["recover"] = settings
-    return result
+    return advance
 
 
 @cache

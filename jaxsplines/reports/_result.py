@@ -13,18 +13,19 @@ from ._split._profiles import Profiles
 from ._split._sorting import MICROSECONDS
 
 
-def result_columns(reports: Reports, profiles: Profiles, found: Estimates) -> dict[str, Any]:
+def result_columns(reports: Reports, blocks: list[Profiles], found: Estimates) -> dict[str, Any]:
     """The result's own columns, from the estimates for each row of the table."""
-    outcome, number = profiles.outcome, profiles.number
+    outcome, number, original = blocks[0].outcome, blocks[0].number, blocks[0].original
     stated = reports.canonical["time"].to_numpy("datetime64[us]")
     half_gate, middle = np.full(len(number), np.nan), stated.view(np.int64).copy()
-    half_gate[profiles.reports.row] = profiles.reports.half_gate
-    middle[profiles.reports.row] = profiles.reports.time
+    for block in blocks:
+        half_gate[block.reports.row] = block.reports.half_gate
+        middle[block.reports.row] = block.reports.time
     outcome |= mark(np.isnan(found.airspeed) & (outcome & NO_AIRSPEED == 0), Outcome.NO_TRACK)
 
-    repeats = np.flatnonzero(profiles.original != np.arange(len(number)))
+    repeats = np.flatnonzero(original != np.arange(len(number)))
     for column in (outcome, number, half_gate, middle, *found):
-        column[repeats] = column[profiles.original[repeats]]
+        column[repeats] = column[original[repeats]]
     outcome[repeats] |= Outcome.REPEATED
 
     # Cutting to whole milliseconds, towards the middle of the gate, cannot leave it.

@@ -1,137 +1,94 @@
-"""Run the flight kernels over packed profiles, on every core or device."""
-
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+"""The flight kernels as functions of one lane, and the chunks that suit each."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._batching import default_chunk_size, map_batch, usable_cores
+from ..._batching import default_chunk_size
 from ..._status import Status
-from ...flights import JointParameters, Profile, joint_estimate, slalom_estimate
-from .._outcomes import Outcome
-from .._split._sorting import SortedReports
-from ._compiled import run_compiled
-from ._packing import (
-    JOINT_SIZES,
-    SLALOM_SIZES,
-    Chunk,
-    Estimates,
-    count_gate_edges,
-    pack_estimates,
-    plan_chunks,
-    unpack_profile,
+from ...flights import (
+    JointEstimate,
+    JointParameters,
+    Profile,
+    SlalomEstimate,
+    joint_estimate,
+    slalom_estimate,
 )
+from .._outcomes import Outcome
+from .._split._sorting import Groups, SortedReports, changes
+from ._packing import Chunk, Estimates, Layout, Slots, count_gate_edges, plan_chunks
 
-_MOST_THREADS = 16
+# On a CPU, 16 lanes of the first length fill the vector units and stay in the cache, where a power
+# of two would collide with itself. Nearly every real profile fits that length.
+_JOINT_LENGTHS = (272, 4352, 34_816, 262_144)
+_JOINT_SLOTS = 34  # for each of the members that `map_batch` would give the device
+# The route search needs a lane to itself. Short lanes save padding, but each length is compiled,
+# so they are only for tables with many profiles.
+_SLALOM_LENGTHS = (128, 512, 2048, 8192, 32_768, 131_072, 524_288)
+_SHORT_SLALOM_LENGTHS = (32, 64)
+_SLALOM_SLOTS = 32
+_MANY_PROFILES = 512
 
 
-def _stack(profile: Profile, estimate: Any, *marks: tuple[Array, Outcome]) -> tuple[Array, Array]:
-    outcome = jnp.zeros(profile.time.shape, jnp.int32)
-    for where, flag in marks:
-        outcome |= jnp.where(where, jnp.int32(flag), 0)
-    return pack_estimates(profile, estimate), outcome
+class JointKernel(eqx.Module):
+    """`joint_estimate`, from a lane of profiles to its `Estimates` and outcomes."""
+
+    parameters: JointParameters
+
+    def __call__(self, lane: Slots) -> tuple[Estimates, Array]:
+        estimate = joint_estimate(Profile(**lane._asdict(), mask=lane.number >= 0), self.parameters)
+        return _estimates(lane, estimate), _outcomes(
+            (estimate.status != Status.OK, Outcome.FAILED), (estimate.outlier, Outcome.DISCOUNTED)
+        )
+
+    def plan(self, reports: SortedReports, platform: str, devices: int) -> list[Chunk]:
+        """The chunks in which to estimate `reports`."""
+        profiles = Groups(changes(reports.run))
+        layout = Layout(_JOINT_LENGTHS, _JOINT_SLOTS * default_chunk_size(platform), shared=True)
+        return plan_chunks(profiles, profiles.size, layout, devices)
 
 
 class SlalomKernel(eqx.Module):
-    """`slalom_estimate`, from one packed profile to its `Estimates` and outcomes."""
+    """`slalom_estimate`, from a lane with one profile to its `Estimates` and outcomes."""
 
-    time_scale: np.ndarray
+    time_scale: np.ndarray | Array
     airspeed_method: str = eqx.field(static=True)
 
-    def __call__(self, packed: Array) -> tuple[Array, Array]:
-        profile = unpack_profile(packed)
+    def __call__(self, lane: Slots) -> tuple[Estimates, Array]:
         estimate = slalom_estimate(
-            profile,
+            Profile(**lane._replace(number=None)._asdict(), mask=lane.number >= 0),
             time_scale=self.time_scale,
             airspeed_method=self.airspeed_method,
-            max_nodes=len(profile.time),
+            max_nodes=len(lane.time),
         )
         imprecise = estimate.status == Status.IMPRECISE_TIMES
-        return _stack(
-            profile,
-            estimate,
+        return _estimates(lane, estimate), _outcomes(
             (imprecise, Outcome.IMPRECISE),
             (jnp.isnan(estimate.vertical_speed) & ~imprecise, Outcome.FAILED),
             (estimate.status == Status.ROUTE_NOT_PROVEN, Outcome.NOT_PROVEN),
             (estimate.capped, Outcome.CAPPED),
         )
 
-
-class JointKernel(eqx.Module):
-    """`joint_estimate`, from one packed profile to its `Estimates` and outcomes."""
-
-    parameters: JointParameters
-
-    def __call__(self, packed: Array) -> tuple[Array, Array]:
-        profile = unpack_profile(packed)
-        estimate = joint_estimate(profile, self.parameters)
-        failed = estimate.status != Status.OK
-        return _stack(
-            profile, estimate, (failed, Outcome.FAILED), (estimate.outlier, Outcome.DISCOUNTED)
+    def plan(self, reports: SortedReports, platform: str, devices: int) -> list[Chunk]:
+        """The chunks in which to estimate `reports`. A lane has room for the spline's nodes too."""
+        profiles = Groups(changes(reports.run))
+        short = _SHORT_SLALOM_LENGTHS if len(profiles.size) > _MANY_PROFILES else ()
+        slots = _SLALOM_SLOTS * default_chunk_size(platform)
+        room = np.maximum(profiles.size, count_gate_edges(reports))
+        return plan_chunks(
+            profiles, room, Layout(short + _SLALOM_LENGTHS, slots, shared=False), devices
         )
 
 
-class Runner(NamedTuple):
-    """Where and how kernels run. `advance` is told how many more reports are done."""
-
-    dtype: type
-    devices: tuple[Any, ...]
-    advance: Callable[[int], None]
-
-    def run(
-        self, kernel: SlalomKernel | JointKernel, reports: SortedReports, values: Estimates
-    ) -> np.ndarray:
-        """Write each report's `Estimates` to its row of `values`, and return its outcome."""
-        outcome = np.zeros(len(reports.row), np.int32)
-        if isinstance(kernel, SlalomKernel):
-            sizes, slots = SLALOM_SIZES, count_gate_edges(reports)
-        else:
-            sizes, slots = JOINT_SIZES, 0
-        width = default_chunk_size(self.devices[0].platform)
-        chunks = list(plan_chunks(reports, sizes, slots, width, len(self.devices)))
-        kernel = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), kernel)
-
-        def run_chunk(chunk: Chunk) -> int:
-            # The scope belongs to a thread, and leaves the caller's own setting alone.
-            with jax.enable_x64(self.dtype == np.float64):
-                packed = chunk.pack(reports, self.dtype)
-                if len(self.devices) == 1:
-                    result = run_compiled(kernel, packed, self.devices[0])
-                else:
-                    result = map_batch(kernel, packed, devices=self.devices)
-                found, marks = map(np.asarray, result)
-            source, place = chunk.places()
-            rows = reports.row[source]
-            for column, field in zip(values, found.swapaxes(0, 1), strict=True):
-                column[rows] = field.ravel()[place]
-            outcome[source] = marks.ravel()[place]
-            return len(source)
-
-        with ThreadPoolExecutor(self._threads()) as pool:
-            try:
-                for batch in _first_of_each_size_then_rest(chunks):
-                    for done in pool.map(run_chunk, batch):
-                        self.advance(done)
-            finally:
-                pool.shutdown(cancel_futures=True)
-        return outcome
-
-    def _threads(self) -> int:
-        """One CPU device runs a call on one core. Several devices need their calls in order."""
-        if len(self.devices) > 1:
-            return 1
-        if any(device.platform != "cpu" for device in self.devices):
-            return 2
-        return min(usable_cores(), _MOST_THREADS)
+def _estimates(lane: Slots, estimate: JointEstimate | SlalomEstimate) -> Estimates:
+    """`None` stands for what the method does not give."""
+    found = Estimates(*(getattr(estimate, name, None) for name in Estimates._fields))
+    return found._replace(time_offset=estimate.time - lane.time)
 
 
-def _first_of_each_size_then_rest(chunks: list[Chunk]) -> Iterator[list[Chunk]]:
-    """So that no size is compiled by two threads."""
-    leaders = {chunk.size: chunk for chunk in reversed(chunks)}
-    yield list(leaders.values())
-    yield [chunk for chunk in chunks if chunk is not leaders[chunk.size]]
+def _outcomes(*marks: tuple[Array, Outcome]) -> Array:
+    outcome = jnp.int32(0)
+    for where, flag in marks:
+        outcome |= jnp.where(where, jnp.int32(flag), 0)
+    return outcome

@@ -1,22 +1,29 @@
-"""The layout in which reports reach a kernel and estimates come back: chunks of a few shapes."""
+"""The layout in which reports reach a kernel and estimates come back.
 
+A *lane* is a row of slots, one for each report, and a *chunk* is the lanes of one call. Each
+length of lane costs a compilation.
+"""
+
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ...flights import Profile
 from .._split._sorting import MICROSECONDS, Groups, SortedReports, changes
 
-# A profile's padded size depends on it alone, so its neighbours in a file cannot change its result.
-# Each size costs a compilation, and the joint kernel's is slower, so it has fewer.
-SLALOM_SIZES = (32, 64, 256, 1024, 4096, 16_384, 65_536, 262_144, 524_288)
-JOINT_SIZES = (32, 96, 384, 1536, 6144, 24_576, 98_304, 262_144)
 
-# The fields of both `SortedReports` and `Profile`, in their packed order.
-_PACKED = ("time", "height", "latitude", "longitude", "wind_direction", "wind_speed", "half_gate")
+class Slots(NamedTuple):
+    """The arguments of `flights.Profile` for each lane. Padding is NaN, and has the number -1."""
+
+    time: Any
+    height: Any
+    latitude: Any
+    longitude: Any
+    wind_direction: Any
+    wind_speed: Any
+    half_gate: Any
+    number: Any
 
 
 class Estimates(NamedTuple):
@@ -32,69 +39,87 @@ class Estimates(NamedTuple):
     uncapped_airspeed: Any
 
 
-def unpack_profile(packed: Array) -> Profile:
-    """One member of a chunk."""
-    fields = dict(zip(_PACKED, packed, strict=True))
-    return Profile(**fields, mask=~jnp.isnan(fields["time"]))
+class Layout(NamedTuple):
+    """The `lengths` that lanes can have, the `slots` of a chunk, and if profiles share lanes."""
 
-
-def pack_estimates(profile: Profile, estimate: Any) -> Array:
-    """The `Estimates` of one member, stacked; NaN for those that its method lacks."""
-    unknown = jnp.full_like(profile.time, jnp.nan)
-    found = Estimates(*(getattr(estimate, name, unknown) for name in Estimates._fields))
-    return jnp.stack(found._replace(time_offset=estimate.time - profile.time))
+    lengths: tuple[int, ...]
+    slots: int
+    shared: bool
 
 
 class Chunk(NamedTuple):
-    """Up to `members` profiles of one padded `size`, as slices of a `SortedReports`."""
+    """Each profile's `first` report, its `size`, and its `start` among the slots of `shape`."""
 
     first: np.ndarray
-    length: np.ndarray
-    size: int
-    members: int
+    size: np.ndarray
+    start: np.ndarray
+    shape: tuple[int, int]
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each report's index in the sequence, and in a flattened (members, size) array."""
-        within = np.arange(self.length.sum()) - np.repeat(
-            self.length.cumsum() - self.length, self.length
+        """Each report's index among the sorted reports, and among the slots."""
+        index, before = np.arange(self.size.sum()), self.size.cumsum() - self.size
+        return (
+            index + np.repeat(self.first - before, self.size),
+            index + np.repeat(self.start - before, self.size),
         )
-        rows = np.arange(len(self.first)) * self.size
-        return within + np.repeat(self.first, self.length), within + np.repeat(rows, self.length)
 
-    def pack(self, reports: SortedReports, dtype: type) -> np.ndarray:
-        """The fields of `flights.Profile`, shaped (members, fields, size), with NaN as padding.
+    def pack(self, reports: SortedReports, dtype: type) -> Slots:
+        """Times count from each profile's first, while they are still exact integers."""
+        source, slot = self.places()
 
-        Times count from each profile's first, while they are still exact integers.
-        """
-        source, place = self.places()
-        time = reports.time[source] - np.repeat(reports.time[self.first], self.length)
-        place = place + place // self.size * (len(_PACKED) - 1) * self.size
-        packed = np.full(self.members * len(_PACKED) * self.size, np.nan, dtype)
-        for at, name in enumerate(_PACKED):
-            column = time / MICROSECONDS if name == "time" else getattr(reports, name)[source]
-            packed[place + at * self.size] = column
-        return packed.reshape(self.members, len(_PACKED), self.size)
+        def laid(values: np.ndarray, padding: float = np.nan, kind: type = dtype) -> np.ndarray:
+            slots = np.full(self.shape, padding, kind)
+            slots.ravel()[slot] = values
+            return slots
+
+        time = reports.time[source] - np.repeat(reports.time[self.first], self.size)
+        copied = (name for name in Slots._fields if name not in ("time", "number"))
+        return Slots(
+            time=laid(time / MICROSECONDS),
+            number=laid(np.repeat(self.start, self.size), -1, np.int32),
+            **{name: laid(getattr(reports, name)[source]) for name in copied},
+        )
 
 
-def plan_chunks(
-    reports: SortedReports,
-    sizes: tuple[int, ...],
-    slots: np.ndarray | int,
-    width: int,
-    devices: int,
-) -> Iterator[Chunk]:
-    """Chunks that give each device as much to do as `width` profiles of the smallest size.
+def plan_chunks(profiles: Groups, room: np.ndarray, layout: Layout, devices: int) -> list[Chunk]:
+    """Put each profile in the shortest kind of lane that has the `room` that it needs.
 
-    A profile needs room for its reports, and for its `slots` if those are more.
+    One chunk of each shape comes first, so that the shapes compile side by side.
     """
-    runs = Groups(changes(reports.run))
-    padded = np.array(sizes)[np.searchsorted(sizes, np.maximum(runs.size, slots))]
-    for size in np.unique(padded).tolist():
-        chosen = np.flatnonzero(padded == size)
-        members = devices * max(1, width * sizes[0] // size)
-        for start in range(0, len(chosen), members):
-            part = chosen[start : start + members]
-            yield Chunk(runs.first[part], runs.size[part], size, members)
+    lengths = np.array(layout.lengths)[np.searchsorted(layout.lengths, room)]
+
+    def chunks_of(length: int) -> Iterator[Chunk]:
+        chosen = np.flatnonzero(lengths == length)
+        start = np.arange(len(chosen)) * length
+        if layout.shared:
+            order, start = _fill_lanes(room[chosen], length)
+            chosen = chosen[order]
+        lanes = devices * max(1, layout.slots // length)
+        number, start = np.divmod(start, lanes * length)
+        for part in np.split(np.arange(len(chosen)), np.flatnonzero(np.diff(number)) + 1):
+            members = chosen[part]
+            yield Chunk(
+                profiles.first[members], profiles.size[members], start[part], (lanes, length)
+            )
+
+    shapes = [chunks_of(length) for length in np.unique(lengths).tolist()]
+    return [*map(next, shapes), *(chunk for chunks in shapes for chunk in chunks)]
+
+
+def _fill_lanes(sizes: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order for the profiles, and each one's first slot: next comes the longest that fits."""
+    by_size = np.argsort(sizes, kind="stable")
+    waiting, waiting_sizes = by_size.tolist(), sizes[by_size].tolist()
+    order, starts, slot = [], [], 0
+    while waiting:
+        free = length - slot % length
+        if fitting := bisect_right(waiting_sizes, free):
+            order.append(waiting.pop(fitting - 1))
+            starts.append(slot)
+            slot += waiting_sizes.pop(fitting - 1)
+        else:
+            slot += free
+    return np.array(order), np.array(starts)
 
 
 def count_gate_edges(reports: SortedReports) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a canonical table to profiles: the stretches of flight that are fitted as one."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
 _HIGHEST_AIRFIELD = 4500.0  # m
 _CIRCUIT_HEIGHT = 300.0  # m
+_BLOCK_REPORTS = 65_536
 
 
 class Profiles(NamedTuple):
@@ -40,22 +42,53 @@ class Profiles(NamedTuple):
 
 
 def split_profiles(given: Reports, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
-    """Order, screen and split the reports of a table."""
+    """Order, screen and split the reports of a table, all at once."""
+    (profiles,) = split_in_blocks(given, timing, max_gap, size=len(given) + 1)
+    return profiles
+
+
+def split_in_blocks(
+    given: Reports, timing: Timing, max_gap: float, size: int | None = None
+) -> Iterator[Profiles]:
+    """The same for whole aircraft of about `size` reports at a time; there is at least one block.
+
+    The blocks share their arrays by table row, and each fills in its own rows.
+    """
     reports, outcome = check_rows(given)
-    original, flags = np.arange(len(given)), TimeFlags.of(given)
+    table = Profiles(reports, outcome, np.full(len(given), -1), np.arange(len(given)))
+    flags, count = TimeFlags.of(given), 0
+    for block in _blocks(reports, size or _BLOCK_REPORTS):
+        profiles = _split(table._replace(reports=block), timing, flags, max_gap, count)
+        count = table.number[block.row].max(initial=count - 1) + 1
+        yield profiles
+
+
+def _blocks(reports: SortedReports, size: int) -> Iterator[SortedReports]:
+    count = round(len(reports.row) / size)
+    if count < 2:
+        yield reports
+        return
+    through = np.cumsum(np.bincount(reports.run))
+    # NumPy sorts short integers in linear time.
+    block = ((through - 1) * count // through[-1]).astype(np.int16)[reports.run]
+    order = np.argsort(block, kind="stable")
+    yield from map(reports.take, np.split(order, Groups(changes(block[order])).first[1:]))
+
+
+def _split(
+    unsplit: Profiles, timing: Timing, flags: TimeFlags, max_gap: float, first_number: int
+) -> Profiles:
+    reports, outcome, number, original = unsplit
+    rows = reports.row
 
     def in_order(reports: SortedReports) -> SortedReports:
         """Sorted, with one of each set of copies standing for the rest."""
         reports, is_copy = sort_reports(reports)
         if is_copy.any():
-            copies, stand_in = Groups(~is_copy), np.arange(len(given))
-            stand_in[reports.row] = copies.spread(reports.row[copies.first])
-            original[:] = stand_in[original]
-            np.bitwise_or.at(
-                outcome,
-                stand_in[reports.row[is_copy]],
-                outcome[reports.row[is_copy]] & int(Outcome.SUSPECT),
-            )
+            copies, repeats = Groups(~is_copy), reports.row[is_copy]
+            original[repeats] = np.repeat(reports.row[copies.first], copies.size - 1)
+            original[rows] = original[original[rows]]
+            np.bitwise_or.at(outcome, original[repeats], outcome[repeats] & int(Outcome.SUSPECT))
         return reports.without(is_copy)
 
     def moved(reports: SortedReports, changed: SortedReports) -> SortedReports:
@@ -91,11 +124,8 @@ def split_profiles(given: Reports, timing: Timing, max_gap: float = MAX_GAP) -> 
 
     interval = reports.intervals()
     cuts = (interval > max_gap) | lasting_jumps(reports) | _take_offs(reports, interval)
-    reports = reports.cut(cuts)
-    if (cuts & np.isfinite(interval)).any():
-        reports = with_gates(reports)
-    number = np.full(len(given), -1)
-    number[reports.row] = reports.run
+    reports = with_gates(reports.cut(cuts))
+    number[reports.row] = first_number + reports.run
 
     runs = Groups(changes(reports.run))
     alone = runs.spread(reports.time[runs.first] == reports.time[runs.last])

@@ -1,0 +1,110 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxsplines import recover
+from jaxsplines.flights import JointParameters
+from jaxsplines.reports._outcomes import Outcome
+from jaxsplines.reports._run._kernels import JointKernel, SlalomKernel
+from jaxsplines.reports._run._packing import Estimates
+from jaxsplines.reports._run._runner import Runner
+from jaxsplines.reports._split import _profiles
+from jaxsplines.reports._split._sorting import SortedReports
+
+KERNELS = {
+    "joint": JointKernel(JointParameters.default()),
+    "slalom": SlalomKernel(np.asarray(120.0), "smoothed-speed"),
+}
+
+
+def climbs(sizes):
+    """Minute-timed climbs of so many reports each; all but the heights of one time are sorted."""
+    rng, count = np.random.default_rng(0), sum(sizes)
+    run = np.repeat(np.arange(len(sizes)), sizes)
+    seconds = 40 * np.concatenate([np.arange(size) for size in sizes]) + rng.uniform(0, 5, count)
+    return SortedReports(
+        row=np.arange(count),
+        run=run,
+        time=(1_700_000_040 + 60 * (run + np.rint(seconds / 60).astype(int))) * 10**6,
+        height=np.round(300 + seconds * (2 + run % 5)),
+        latitude=np.round(run % 60 + seconds / 900, 2),
+        longitude=np.round(seconds / 1500, 2),
+        wind_direction=rng.uniform(250, 290, count),
+        wind_speed=rng.uniform(5, 20, count),
+        half_gate=np.full(count, 30.0),
+    )
+
+
+def estimates(method, reports, rows):
+    values = Estimates(*np.full((len(Estimates._fields), rows), np.nan))
+    with Runner(values, np.float64, tuple(jax.devices())) as runner:
+        outcome = runner.start(KERNELS[method], reports).finish()
+    return np.transpose(values)[reports.row], outcome
+
+
+@pytest.mark.parametrize("devices", [1, 3])
+@pytest.mark.parametrize("method", KERNELS)
+def test_chunks_hold_every_profile_whole_and_once(method, devices):
+    sizes = [*np.random.default_rng(0).integers(2, 90, 600), 272, 273, 5000]
+    reports, found = climbs(sizes), []
+    for chunk in KERNELS[method].plan(reports, "cpu", devices):
+        lanes = chunk.pack(reports._replace(height=reports.row), np.float32)
+        assert len(lanes.time) % devices == 0
+        np.testing.assert_array_equal(np.isnan(lanes.time), lanes.number < 0)
+        for time, rows, number in zip(lanes.time, lanes.height, lanes.number, strict=True):
+            parts = np.split(np.arange(len(time)), np.flatnonzero(np.diff(number)) + 1)
+            parts = [part for part in parts if number[part[0]] >= 0]
+            assert method == "joint" or len(parts) <= 1
+            assert all(time[part[0]] == 0 for part in parts)
+            found += [rows[part].tolist() for part in parts]
+    assert sorted(found) == [rows.tolist() for rows in np.split(reports.row, np.cumsum(sizes)[:-1])]
+
+
+def test_the_joint_method_fills_chunks_of_one_shape():
+    reports = climbs(np.random.default_rng(0).geometric(1 / 12, 9000) + 1)
+    chunks = KERNELS["joint"].plan(reports, "cpu", 1)
+    (shape,) = {chunk.shape for chunk in chunks}
+    assert (len(chunks) - 1) * np.prod(shape) < 1.01 * len(reports.row)
+
+
+def test_slalom_has_one_shape_for_a_small_table_and_room_for_every_gate_edge():
+    reports = climbs([2, 20, 40, 100])
+    assert len(KERNELS["slalom"].plan(reports, "cpu", 1)) == 1
+    apart = reports._replace(time=reports.row * 10**8)
+    assert max(chunk.shape[1] for chunk in KERNELS["slalom"].plan(apart, "cpu", 1)) >= 200
+
+
+@pytest.mark.parametrize("method", KERNELS)
+def test_a_profile_gives_what_it_gives_alone_even_beside_bad_ones(method):
+    reports = climbs([9, 30, 4, 17, 9, 12, 25, 6, 9, 30])
+    reports.height[reports.run == 1] = np.nan
+    reports.time[reports.run == 3] *= -1
+    reports.half_gate[reports.run == 5] = np.inf
+    for column in (reports.latitude, reports.wind_speed, reports.height):
+        column[reports.run == 7] = 1e300
+    rows = len(reports.row)
+    together, outcome = estimates(method, reports, rows)
+    bad = np.isin(reports.run, [1, 3, 5, 7])
+    np.testing.assert_array_equal(outcome & Outcome.FAILED > 0, bad)
+    np.testing.assert_array_equal(np.isnan(together[:, 1]), bad)
+    for run in (0, 2, 4, 6, 9):
+        alone, _ = estimates(method, reports.without(reports.run != run), rows)
+        np.testing.assert_allclose(together[reports.run == run], alone, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", KERNELS)
+def test_a_table_in_blocks_gives_what_it_gives_whole(method, monkeypatch):
+    reports = climbs([9, 1, 30, 4, 60, 1, 1, 12])
+    table = pd.DataFrame(reports._asdict()).drop(columns=["row", "half_gate"])
+    table = table.assign(aircraft=table.pop("run"), time=reports.time.view("datetime64[us]"))
+    table.loc[20, "height"] = 9000
+    table.loc[80:103, "time"] += pd.Timedelta(hours=2)
+    table = pd.concat([table, table[::11]]).sample(frac=1, random_state=0)
+    whole, calls = recover(table, method), []
+    monkeypatch.setattr(_profiles, "_BLOCK_REPORTS", 25)
+    blocks = recover(table, method, progress=lambda *counts: calls.append(counts))
+    pd.testing.assert_frame_equal(blocks, whole, rtol=1e-10, atol=1e-10)
+    assert whole["profile"].max() == 8
+    assert len(calls) > 3
+    assert calls[-1][0] == calls[0][1]
