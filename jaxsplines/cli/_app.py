@@ -13,6 +13,7 @@ from ._demo import demo
 from ._fit import fit
 from ._operators import operators
 from ._recover import recover
+from ._runtime import collect_garbage_rarely
 from ._verify import verify
 
 app = typer.Typer(
@@ -43,6 +44,7 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command with these arguments, or with those of the process."""
+    collect_garbage_rarely()
     try:
         app(arguments, prog_name="jaxsplines")
     except (InputError, MissingExtraError, OSError) as error:

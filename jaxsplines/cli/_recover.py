@@ -18,6 +18,7 @@ from ._options import (
     read_inputs,
 )
 from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
+from ._runtime import compiling_for, start_jax
 
 
 class Method(StrEnum):
@@ -128,8 +129,6 @@ def recover(
         import_extra("netCDF4", "netcdf", "writing IODA")
     given = read_inputs(inputs, column, units, date_order, decimal, encoding)
 
-    from ._runtime import start_jax
-
     start_jax()
     import jax
 
@@ -146,7 +145,12 @@ def recover(
         "precision": precision and precision.value,
         "device": device,
     }
-    with progress_bar(shown=leader and not quiet) as progress, plain_warnings():
+    shown = leader and not quiet
+    with (
+        compiling_for(len(given), shown=shown),
+        progress_bar(shown=shown) as progress,
+        plain_warnings(),
+    ):
         result = reports.recover(
             given,
             method.value,

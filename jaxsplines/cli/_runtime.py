@@ -2,10 +2,19 @@
 
 import atexit
 import gc
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import typer
+
+from .._cache import evict
 from .._errors import InputError
+
+# Up to this many reports, optimising a kernel takes seconds and saves hundredths of a second.
+_FEW_REPORTS = 15_000
 
 
 def start_jax() -> None:
@@ -16,6 +25,7 @@ def start_jax() -> None:
     atexit.register(gc.freeze)
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        evict(folder, "*-cache")  # JAX's own entries; `recover` sees to its kernels
     # JAX would otherwise skip whatever compiles in under a second.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -29,6 +39,46 @@ def start_jax() -> None:
             coordinator_bind_address=coordinator,
             cluster_detection_method="deactivate",
         )
+
+
+def collect_garbage_rarely() -> None:
+    """Imports and tracing make millions of lasting objects, which Python would keep examining."""
+    gc.set_threshold(100_000)
+
+
+@contextmanager
+def compiling_for(reports: int, *, shown: bool) -> Iterator[None]:
+    """Compile with the effort that so many reports deserve, and say so if there is a wait."""
+    import jax
+
+    option, log, notice = (
+        "jax_disable_most_optimizations",
+        logging.getLogger("jaxsplines"),
+        _Notice(),
+    )
+    was_quick, level = jax.config.values[option], log.level
+    if reports <= _FEW_REPORTS and jax.default_backend() == "cpu":
+        jax.config.update(option, True)
+    if shown:
+        log.addHandler(notice)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        jax.config.update(option, was_quick)
+        log.removeHandler(notice)
+        log.setLevel(level)
+
+
+class _Notice(logging.Handler):
+    """Prints the library's word that it is compiling, once however many shapes it compiles."""
+
+    given = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.given:
+            typer.echo(record.getMessage(), err=True)
+        self.given = True
 
 
 def _cache_folder() -> Path | None:
