@@ -1,13 +1,28 @@
 PYTHON ?= python3
+# The newest JAX needs a newer Python than the oldest that we support. pyenv needs to be told.
+NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
 BIN := .venv/bin
+PARALLEL := -n auto --maxprocesses 4 --dist loadfile
+KERNEL_TESTS := $(addprefix tests/,splines control vertical thompson flights bias)
 
-.PHONY: demo test lint verify notebooks docs
+.PHONY: demo test test-optimised test-newest lint verify notebooks site
 
 demo: .venv/installed
 	$(BIN)/jaxsplines demo
 
 test: .venv/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
+
+test-optimised: .venv/installed
+	$(BIN)/pytest $(PARALLEL) --optimised -m optimised
+
+test-newest:
+	@if $(NEWEST_PYTHON) --version >/dev/null 2>&1; then \
+		$(MAKE) .venv-newest/installed && \
+		.venv-newest/bin/pytest $(PARALLEL) --optimised $(KERNEL_TESTS); \
+	else \
+		echo "Skipped the tests on the newest JAX: Python 3.13 is not installed"; \
+	fi
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -20,10 +35,15 @@ verify: .venv/installed
 notebooks: .venv/installed
 	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
-docs: .venv/installed
-	$(BIN)/python -m scripts.build_api_reference
+site: .venv/installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-newest/installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade jax --editable ".[test]"
 	touch $@

@@ -48,7 +48,9 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     name = page.file.src_uri
     if page.file.generated_by:
         return markdown
-    rows = (f"| `{status.name}` | {status.value} | {status.message} |" for status in jaxsplines.Status)
+    rows = (
+        f"| `{status.name}` | {status.value} | {status.message} |" for status in jaxsplines.Status
+    )
     table = "\n".join(["| Status | Code | Meaning |", "|---|---|---|", *rows])
     return _relinked(markdown, f"docs/{name}", name).replace("<!-- statuses -->", table)
 

@@ -3,24 +3,32 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jaxtyping import install_import_hook
 
+KERNELS = ("splines", "control", "vertical", "thompson", "flights", "bias")
+
+install_import_hook([f"jaxsplines.{name}" for name in KERNELS], "beartype.beartype")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-def _start_with_quick_compilation():
-    """Arrays here are small, so compiling is nearly all that tests wait for.
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="compile as users do, which is slower"
+    )
 
-    Subprocesses, the notebooks and `jaxsplines verify` still compile as users do.
-    """
+
+def pytest_configure(config):
+    """Arrays here are small, so compiling is nearly all that tests wait for."""
+    if config.getoption("--optimised"):
+        return
     jax.config.update("jax_disable_most_optimizations", True)
     with pytest.MonkeyPatch.context() as patch:
         if jax.__version_info__[:2] == (0, 10):
             patch.setenv("XLA_FLAGS", " --xla_cpu_use_fusion_emitters=false", prepend=" ")
         jax.devices()
 
-
-_start_with_quick_compilation()
 
 settings.register_profile(
     "seeded",

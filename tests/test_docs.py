@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its API pages are current."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -6,10 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from scripts.build_api_reference import FOLDER, pages
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -19,7 +17,11 @@ def examples(page):
 @pytest.fixture
 def default_settings():
     """JAX as a reader has it. An example may turn x64 on, so this is no context manager."""
-    settings = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
+    settings = {
+        "jax_enable_x64": False,
+        "jax_numpy_rank_promotion": "allow",
+        "jax_numpy_dtype_promotion": "standard",
+    }
     before = {name: jax.config.values[name] for name in settings}
     for name, value in settings.items():
         jax.config.update(name, value)
@@ -42,8 +44,3 @@ def test_links_lead_somewhere():
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-
-
-def test_the_api_reference_is_current():
-    written = {path.name: path.read_text(encoding="utf-8") for path in FOLDER.glob("*.md")}
-    assert written == pages(), "run `make docs`"
