@@ -155,6 +155,7 @@ def test_gsi(gsi):
     assert reports["temperature_departure"].tolist() == [0.5] * 4
     assert reports["Obs_Minus_Forecast_adjusted"].tolist() == [0.1] * 4
     assert reports.attrs["units"]["Observation"] == "K"
+    assert {"Time", "Height", "Pressure", "Latitude", "Longitude"} <= set(reports)
     assert reports["temperature_quality"].fillna("").tolist() == ["good", "suspect", "rejected", ""]
     np.testing.assert_array_equal(reports["reported_vertical_speed"], [9.5, np.nan, np.nan, 10.5])
 

@@ -51,7 +51,6 @@ def decode(layout: Layout, fields: Fields, rows: int, keep: Sequence[str] = ()) 
         if unit := plain.unit_of(role):
             plain.columns[role] = convert(plain.columns[role], unit.size, unit.zero)
             plain.units[role] = _SI[role]
-    keep = [name for name in keep if name.lower() not in plain.columns]
     for name in dict.fromkeys([*keep, *plain.marks]):
         if is_numeric(cells := fields.load(name)):
             cells = fields.values(name, fill_size=2**31 - 1)
