@@ -25,7 +25,20 @@ MAY_IMPORT = {
     "plots": {"reports", "flights", "splines"},
     "cli": {"reports", "plots", "checks", *KERNELS},
 }
-HOST_LIBRARIES = {"pandas", "matplotlib", "xarray", "netCDF4", "eccodes", "typer", "rich"}
+HOST_LIBRARIES = {
+    "pandas",
+    "matplotlib",
+    "xarray",
+    "netCDF4",
+    "eccodes",
+    "earth2bufr",
+    "pyarrow",
+    "h5py",
+    "pyodc",
+    "codc",
+    "typer",
+    "rich",
+}
 
 
 def imported_names(path):
@@ -49,6 +62,16 @@ def test_imports_point_one_way(layer):
                 assert second in {layer, *MAY_IMPORT[layer]}, f"{path.name} imports {name}"
             if layer not in ("reports", "plots", "cli"):
                 assert top not in HOST_LIBRARIES, f"{path.name} imports {name}"
+
+
+@pytest.mark.parametrize("layer", sorted(MAY_IMPORT.keys() - {"shared"}))
+def test_a_subpackage_uses_only_the_public_names_of_others(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for name in imported_names(path):
+            top, second, third, *_ = *name.split("."), "", ""
+            if top == "jaxsplines" and second in MAY_IMPORT and second != layer and third:
+                public = getattr(jaxsplines, second).__all__
+                assert third in public, f"{path.relative_to(ROOT)} imports {name}"
 
 
 def test_every_subpackage_has_a_layer():
