@@ -196,7 +196,7 @@ def simulate_airport() -> None:
 
 def many_reports(size: int) -> pd.DataFrame:
     """Simulated fleets of 100, with 200 reports each, in a ring of airports and at one busy hub."""
-    fleet = simulated_reports(800, seed=0, fleet=100)[0]
+    fleet = simulated_reports(720, seed=0, fleet=100)[0]
     parts = []
     for copy in range(-(-size // len(fleet))):
         at_hub = copy % 5 == 0
