@@ -6,7 +6,10 @@ until each part could be one aircraft. A part with no plain gap is tangled.
 """
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import accumulate, combinations, compress, pairwise
+from math import sqrt
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,16 +30,45 @@ _LONGEST_SILENCE = 150.0  # s
 _MARGIN = 90 * MICROSECONDS
 
 
+class _Pool(NamedTuple):
+    """The reports of one run, their `place` in that space, and the `members` that have one."""
+
+    reports: SortedReports
+    place: np.ndarray
+    members: np.ndarray
+
+    @classmethod
+    def of(cls, reports: SortedReports) -> "_Pool":
+        place, placed = scaled_places(reports), ~np.isnan(reports.latitude)
+        if placed.mean() < 0.5:
+            return cls(reports, place[:2], np.arange(len(placed)))
+        return cls(reports, place, np.flatnonzero(placed))
+
+
+class _Part(NamedTuple):
+    """Some `members` of a pool, and the `lineage` of divisions that led to them.
+
+    A part is close if another aircraft flies near it, and crowded if several are known to be in
+    it, though it may not show them.
+    """
+
+    pool: int
+    members: np.ndarray
+    is_close: bool = False
+    is_crowded: bool = False
+    lineage: tuple[int, ...] = ()
+
+
 def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
     """The reports with a run for each aircraft, and those that cannot be given to one."""
     near_minute = (reports.time + 2 * MICROSECONDS) % (60 * MICROSECONDS) <= 4 * MICROSECONDS
     roughly = reports._replace(half_gate=np.where(near_minute, 30.0, 1.0))
     runs, track = Groups(changes(reports.run)), np.zeros(len(reports.row), np.int64)
-    for run in np.flatnonzero(
-        runs.count((zigzags(roughly) >= LONG_ZIGZAG) | _out_of_reach(roughly))
-    ):
-        members = np.arange(runs.first[run], runs.last[run] + 1)
-        track[members] = _number_tracks(roughly.take(members))
+    suspect = np.flatnonzero(runs.count((zigzags(roughly) >= LONG_ZIGZAG) | _out_of_reach(roughly)))
+    spans = [np.arange(runs.first[run], runs.last[run] + 1) for run in suspect]
+    pools = [_Pool.of(roughly.take(span)) for span in spans]
+    for span, pool, parts in zip(spans, pools, _divide(pools), strict=True):
+        track[span] = _number_tracks(pool, parts)
     if not track.any():
         return reports, track < 0
     order = np.lexsort([track, reports.run])
@@ -59,24 +91,21 @@ def _out_of_reach(reports: SortedReports) -> np.ndarray:
     return found
 
 
-def _number_tracks(reports: SortedReports) -> np.ndarray:
-    """For one run, a number for each report's aircraft, or -1. All zero if there is only one."""
+def _number_tracks(pool: _Pool, parts: list[np.ndarray]) -> np.ndarray:
+    """A number for each report's aircraft, or -1. All zero if there is only one."""
+    reports, place = pool.reports, pool.place
     numbers = np.full(len(reports.row), -1)
-    place, placed = scaled_places(reports), ~np.isnan(reports.latitude)
-    if placed.mean() < 0.5:
-        place, placed = place[:2], np.ones_like(placed)
-    parts = sorted(_divide(reports, place, np.flatnonzero(placed)), key=len, reverse=True)
     tracks: list[np.ndarray] = []
     scraps: list[np.ndarray] = []
-    for part in parts:
-        hosts = (track for track in tracks if _flies_during(reports, track, part))
-        near = (track for track in hosts if not _is_elsewhere(reports, track, part))
-        if len(part) < _FEWEST_REPORTS and next(near, None) is not None:
+    for part in sorted(parts, key=len, reverse=True):
+        hosts = [track for track in tracks if _flies_during(reports, track, part)]
+        near = _within_reach(reports, hosts, part)
+        if len(part) < _FEWEST_REPORTS and near:
             scraps.append(part)
         elif len(part) < _FEWEST_REPORTS or not any(_is_glitch(reports, t, part) for t in near):
             numbers[part] = len(tracks)
             tracks.append(part)
-    is_tangled = sum(map(len, parts)) < placed.sum() or sum(map(len, scraps)) > _MOST_SPIKES
+    is_tangled = sum(map(len, parts)) < len(pool.members) or sum(map(len, scraps)) > _MOST_SPIKES
     if not is_tangled and _is_one_aircraft(reports, tracks):
         return np.zeros_like(numbers)
     for number, track in enumerate(tracks):
@@ -97,47 +126,71 @@ def _is_one_aircraft(reports: SortedReports, tracks: list[np.ndarray]) -> bool:
 
 def _doubtful_links(reports: SortedReports, place: np.ndarray, track: np.ndarray) -> Iterator[int]:
     """The times at which a track resumes after a silence, and might as well be its neighbour's."""
-    others = np.delete(place, track, axis=1)
-    for before in np.flatnonzero(np.diff(reports.time[track]) > _LONGEST_SILENCE * MICROSECONDS):
-        ends = place[:, track[before : before + 2]]
+    time = reports.time[track]
+    for before in np.flatnonzero(time[1:] - time[:-1] > _LONGEST_SILENCE * MICROSECONDS):
+        others, ends = np.delete(place, track, axis=1), place[:, track[before : before + 2]]
         rivals = np.linalg.norm(others[:, None] - ends[..., None], axis=0)
         if (rivals < 2 * np.linalg.norm(np.diff(ends))).any():
             yield reports.time[track[before + 1]]
 
 
-def _divide(reports: SortedReports, place: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
-    """The parts of `members` that could each be one aircraft. Tangled reports are in none."""
-    # A part is close if another aircraft flies near it, and crowded if several are known to be in
-    # it, though it may not show them.
-    pending = [(members, False, False)]
+def _divide(pools: list[_Pool]) -> list[list[np.ndarray]]:
+    """For each pool, the parts that could each be one aircraft. Tangled reports are in none.
+
+    Parts are many and small, so all those of one generation are examined together.
+    """
+    if not pools:
+        return []
+    joined = SortedReports(*map(np.concatenate, zip(*(p.reports for p in pools), strict=True)))
+    starts = np.cumsum([0, *(len(pool.reports.row) for pool in pools)])
+    pending, sound = [_Part(number, pool.members) for number, pool in enumerate(pools)], []
     while pending:
-        members, is_close, crowded = pending.pop()
-        if len(members) == 1:
-            yield from [] if crowded else [members]
-            continue
-        longest = 1 if is_close else min(LONG_ZIGZAG, max(1, len(members) - 2))
-        own = reports.take(members)
-        reversals = zigzags(own)
-        found = (reversals >= longest) | _out_of_reach(own)
-        if not (crowded or found.any()):
-            yield members
-        elif split := _split_at_gap(place[:, members]):
-            gap, parts = split[0], [members[places] for places in split[1]]
-            for part, places in zip(parts, split[1], strict=True):
-                # A gap in time alone has not parted aircraft that fly at once.
-                others = (o for o in parts if len(o) >= _FEWEST_REPORTS or gap > _WIDE_GAP)
-                parted = any(o is not part and _flies_during(reports, o, part, 0) for o in others)
-                doubted = crowded or np.mean(reversals[places] >= max(longest, 2)) >= 0.5
-                pending.append((part, is_close or gap < _WIDE_GAP, doubted and not parted))
-        elif len(times := np.unique(reports.time[members])) >= 2 * _FEWEST_REPORTS or not crowded:
-            time = reports.time[members]
-            first, last = (times[0], times[-1]) if crowded else _widened(times, time[found])
-            within = (time >= first) & (time <= last)
-            early = time < times[len(times) // 2] if within.all() and crowded else within
-            outside = (members[time < first], members[time > last])
-            pending += [(part, True, False) for part in outside if len(part) >= _FEWEST_REPORTS]
-            inside = (members[early], members[within & ~early])
-            pending += [(part, True, True) for part in inside if len(part)]
+        sizes = [len(part.members) for part in pending]
+        together = joined.take(np.concatenate([starts[p.pool] + p.members for p in pending]))
+        together = together._replace(run=np.repeat(np.arange(len(sizes)), sizes))
+        reversals, jumps = zigzags(together), _out_of_reach(together)
+        following = []
+        for part, size, end in zip(pending, sizes, accumulate(sizes), strict=True):
+            own = slice(end - size, end)
+            longest = 1 if part.is_close else min(LONG_ZIGZAG, max(1, size - 2))
+            found = (reversals[own] >= longest) | jumps[own]
+            if not (part.is_crowded or found.any()):
+                sound.append(part)
+            elif size > 1:
+                zigzagging = reversals[own] >= max(longest, 2)
+                pieces = _divide_once(pools[part.pool], part, found, zigzagging)
+                following += (p._replace(lineage=(*p.lineage, -n)) for n, p in enumerate(pieces))
+        pending = following
+    parts: list[list[np.ndarray]] = [[] for _ in pools]
+    for part in sorted(sound, key=lambda part: part.lineage):
+        parts[part.pool].append(part.members)
+    return parts
+
+
+def _divide_once(
+    pool: _Pool, part: _Part, found: np.ndarray, zigzagging: np.ndarray
+) -> Iterator[_Part]:
+    """Divide at the widest gap, or failing that in time, around the contradictions `found`."""
+    reports, members, crowded = pool.reports, part.members, part.is_crowded
+    if split := _split_at_gap(pool.place[:, members]):
+        gap, pieces = split[0], [members[places] for places in split[1]]
+        for piece, places in zip(pieces, split[1], strict=True):
+            # A gap in time alone has not parted aircraft that fly at once.
+            others = (o for o in pieces if len(o) >= _FEWEST_REPORTS or gap > _WIDE_GAP)
+            doubted = (
+                crowded or 2 * np.count_nonzero(zigzagging[places]) >= len(piece)
+            ) and not any(o is not piece and _flies_during(reports, o, piece, 0) for o in others)
+            yield _Part(part.pool, piece, part.is_close or gap < _WIDE_GAP, doubted, part.lineage)
+    elif len(times := np.unique(reports.time[members])) >= 2 * _FEWEST_REPORTS or not crowded:
+        time = reports.time[members]
+        first, last = (times[0], times[-1]) if crowded else _widened(times, time[found])
+        within = (time >= first) & (time <= last)
+        early = time < times[len(times) // 2] if within.all() and crowded else within
+        for outside in (members[time < first], members[time > last]):
+            if len(outside) >= _FEWEST_REPORTS:
+                yield part._replace(members=outside, is_close=True, is_crowded=False)
+        for inside in filter(len, (members[early], members[within & ~early])):
+            yield part._replace(members=inside, is_close=True, is_crowded=True)
 
 
 def _widened(times: np.ndarray, marked: np.ndarray) -> tuple[int, int]:
@@ -153,22 +206,20 @@ def _split_at_gap(points: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
     if not 1 < count <= _MOST_POINTS:
         return None
     # In the order in which Prim's algorithm reaches them, every cluster's points are together.
-    order, steps = np.zeros(count, int), np.zeros(count)
-    nearest, points = np.full(count, np.inf), points.copy()
-    for place in range(1, count):
-        last = order[place - 1]
-        squares = ((points - points[:, last, None]) ** 2).sum(axis=0)
-        points[:, last] = squares[last] = np.nan
-        nearest = np.minimum(nearest, squares)
-        order[place] = np.fmin(nearest, np.inf).argmin()
-        steps[place] = np.sqrt(nearest[order[place]])
-    gap = steps.max()
-    if gap == 0 or gap < min(_PLAIN_GAP * np.median(steps[steps > 0]), _WIDE_GAP):
+    order, steps = [0], [0.0]
+    nearest, unreached = np.full(count, np.inf), points.copy()
+    for _ in range(1, count):
+        last = order[-1]
+        unreached[0, last] = nearest[last] = np.inf
+        np.minimum(nearest, np.add.reduce((unreached - points[:, last, None]) ** 2), out=nearest)
+        order.append(int(nearest.argmin()))
+        steps.append(sqrt(nearest[order[-1]]))
+    gap = max(steps)
+    if gap == 0 or gap < min(_PLAIN_GAP * median(filter(None, steps)), _WIDE_GAP):
         return None
-    return gap, [
-        np.sort(part)
-        for part in np.split(order, np.flatnonzero(steps >= min(0.95 * gap, _BEYOND_REACH)))
-    ]
+    wide = min(0.95 * gap, _BEYOND_REACH)
+    cuts = [0, *(at for at, step in enumerate(steps) if step >= wide), count]
+    return gap, [np.array(sorted(order[start:end])) for start, end in pairwise(cuts)]
 
 
 def _flies_during(
@@ -179,13 +230,21 @@ def _flies_during(
 
 
 def _nearest_in_time(reports: SortedReports, track: np.ndarray, part: np.ndarray) -> np.ndarray:
+    if len(track) == 1:
+        return np.zeros(len(part), int)
     places = np.interp(reports.time[part], reports.time[track], np.arange(len(track)))
     return np.rint(places).astype(int)
 
 
-def _is_elsewhere(reports: SortedReports, track: np.ndarray, part: np.ndarray) -> bool:
-    nearest = track[_nearest_in_time(reports, track, part)]
-    return bool((overshoot(reports, nearest, part) > POSITION_ALLOWANCE).any())
+def _within_reach(
+    reports: SortedReports, tracks: list[np.ndarray], part: np.ndarray
+) -> list[np.ndarray]:
+    """The tracks from which no report of `part` is too far away."""
+    if not tracks:
+        return []
+    nearest = np.array([track[_nearest_in_time(reports, track, part)] for track in tracks])
+    elsewhere = (overshoot(reports, nearest, part) > POSITION_ALLOWANCE).any(axis=1)
+    return list(compress(tracks, ~elsewhere))
 
 
 def _fits_heights(reports: SortedReports, track: np.ndarray, part: np.ndarray) -> bool:
