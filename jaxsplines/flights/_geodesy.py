@@ -95,7 +95,7 @@ def displacement(
     outward = -sin_lat * sin_half_lat * cos_half_lon
     around = cos_lat * cos_half_lat * sin_half_lon
     x, y = outward * cos_lon - around * sin_lon, outward * sin_lon + around * cos_lon
-    return (2 * EARTH_RADIUS) * jnp.stack([x, y, cos_lat * sin_half_lat], -1)
+    return jnp.stack([2 * EARTH_RADIUS * half for half in (x, y, cos_lat * sin_half_lat)], -1)
 
 
 def known_wind(

@@ -1,6 +1,7 @@
 """The most likely flight order of reports that share a stated time."""
 
 from dataclasses import fields
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -113,13 +114,18 @@ def _progress(profile: Profile, tie: Int[Array, " n"]) -> Float[Array, " n"]:
 
     owner = jnp.zeros_like(tie).at[tie].set(Lane.of(profile).first)
     trend = _trend(centre, owner[1:] == owner[:-1])
-    speed = jnp.linalg.norm(trend[:, 1:], axis=1, keepdims=True)
+    speed = jnp.sqrt(_sum_columns(trend[:, 1:] ** 2))[:, None]
     # The small constants settle the direction where there is no trend.
     climb = trend[:, :1] + 1e-3
     course = trend[:, 1:] * _STRONGEST_TREND / jnp.maximum(speed, _STRONGEST_TREND) + 1e-3
     weight = jnp.hstack([climb / _HEIGHT_SCATTER**2, course / _POSITION_SCATTER**2])
     offset = jnp.where(known, place - centre[tie], 0)[:, 1:]
-    return jnp.nan_to_num(jnp.sum(offset * weight[tie], axis=1))
+    return jnp.nan_to_num(_sum_columns(offset * weight[tie]))
+
+
+def _sum_columns(values: Float[Array, "n c"]) -> Float[Array, " n"]:
+    """XLA would hand so short a sum to a library that is slow at it."""
+    return reduce(jnp.add, jnp.unstack(values, axis=1))
 
 
 def _trend(centre: Float[Array, "n 5"], linked: Array) -> Float[Array, "n 4"]:

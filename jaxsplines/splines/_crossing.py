@@ -60,7 +60,8 @@ def _search(segment: Segment, height: Array, sense: Array, tolerance: Array) -> 
         )
 
     def exact(x: Array) -> tuple[Array, Array]:
-        return sense * _misfit(segment, height, x), sense * value_at(segment, x, 1) * segment.width
+        # XLA stores a quotient, but would evaluate a product again for each use.
+        return _misfit(segment, height, x) / sense, value_at(segment, x, 1) * segment.width / sense
 
     # The cubic with the same ends is close and far cheaper, so it takes the slow early steps.
     guess = _find_root(cubic, guess, bracketed, 1e-3)

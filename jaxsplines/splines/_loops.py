@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+
+from .._native import call_natively, needs_request
 
 
 def scan_first(
@@ -77,25 +78,17 @@ def run_search(search: Callable[[Any, bool], Any], problem: Any) -> Any:
 
 
 def _map_natively(function: Callable[[Any], Any], batch: Any) -> Any:
-    """`lax.map`, as one native function rather than an operation at a time.
+    """`lax.map`, within the limits of `call_natively`.
 
-    Later versions of XLA do this unasked. JAX 0.10, the last for Python 3.11, is ten times slower
-    without the request. Such a call must not hold:
-
-    - a collective, which automatic sharding could put there;
-    - an unused argument, so the arguments are packed into one array;
-    - a long plain sum or maximum, which XLA hands to a library. Use `total` and `largest`.
+    The arguments are packed into one array, so that none is unused. For sums and maxima, a search
+    uses `total` and `largest`.
     """
-    mesh = jax.sharding.get_abstract_mesh()
-    is_local = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
-    leaves = jax.tree.leaves(batch)
-    if jax.__version_info__[:2] != (0, 10) or not is_local or len(leaves[0]) == 0:
+    if not needs_request() or len(jax.tree.leaves(batch)[0]) == 0:
         return lax.map(function, batch)
     with jax.numpy_dtype_promotion("standard"):
         packed = jax.vmap(lambda member: ravel_pytree(member)[0])(batch)
         unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], batch))[1]
-    result = jax.jit(partial(lax.map, lambda row: function(unpack(row))))(packed)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return call_natively(partial(lax.map, lambda row: function(unpack(row))), packed)
 
 
 def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

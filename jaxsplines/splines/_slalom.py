@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._native import run_loop
 from .._status import Status, first_failure
 from ._bounded import resting_level, within_hard_bounds
 from ._contacts import Bounds, rounding_error, solve_on
@@ -156,7 +157,7 @@ def _fit_slalom(
     choice = run_search(choose_route, problem)
 
     bounds = Bounds(*posts_of(gates, opens, closes, choice.ascending).tightest(), compliance)
-    values, slopes, _, energy = solve_on(chain, bounds, choice.side)
+    values, slopes, _, energy = run_loop(solve_on, chain, bounds, choice.side)
     values, slopes = within_hard_bounds(values, bounds), slopes / chain.span
     status = first_failure(
         (status != Status.OK, status),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import Given
-from ...splines._smoothing import kernel_sums
+from ..._step_sums import kernel_sums
 from .._geodesy import elementwise
 from .._lanes import divide
 from ._track import Speeds, Track, length
@@ -79,6 +79,10 @@ def _intervals(track: Track) -> tuple[Array, Array, Array, Array]:
     An interval before the first wind or after the last has neither through the air.
     """
     ground, duration = track.chord(slice(None, -1), slice(1, None)), jnp.diff(track.time)
-    air = ground - duration[:, None] * (track.wind[:-1] + track.wind[1:]) / 2
     windy = track.wind_spanned[:-1] & track.wind_spanned[1:]
-    return jnp.where(windy[:, None], air, 0), jnp.where(windy, duration, 0), ground, duration
+    # A component at a time, so that XLA vectorises along the reports.
+    air = [
+        jnp.where(windy, ground[:, k] - duration * (track.wind[:-1, k] + track.wind[1:, k]) / 2, 0)
+        for k in range(3)
+    ]
+    return jnp.stack(air, axis=1), jnp.where(windy, duration, 0), ground, duration

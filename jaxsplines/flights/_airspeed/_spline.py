@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...splines._bounded import fit_bounded
+from ...splines import fit_bounded
 from .._geodesy import EARTH_RADIUS, east_north, sin_cos_degrees, wrap_degrees
 from .._lanes import divide
 from ._track import Speeds, Track

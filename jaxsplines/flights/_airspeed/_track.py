@@ -66,5 +66,5 @@ def make_track(profile: Profile, usable: Bool[Array, " n"]) -> Track:
 
 def length(vectors: Float[Array, "n d"]) -> Float[Array, " n"]:
     """Euclidean lengths, with a finite gradient at zero, where repeated positions land."""
-    square = sum(part**2 for part in vectors.T)
+    square = sum(part**2 for part in jnp.unstack(vectors, axis=1))
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
