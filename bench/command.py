@@ -1,6 +1,6 @@
-"""What a user of the command waits for: first and second runs, and memory on large tables.
+"""What a user of the command waits for: first and later runs, and memory on large tables.
 
-python -m bench.command [--bufr FILE] [--reports reports.csv]
+python -m bench.command [--bufr FILE] [--reports reports.csv] [--sizes N ...]
 """
 
 import argparse
@@ -10,17 +10,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from .flights import add_reports_option, load_reports, repeated
+from .released import RELEASE, lay_out
 from .timing import describe_machine, print_table
 
-UNPACK = """
-import sys, eccodes
-with open(sys.argv[1], "rb") as stream:
-    while (message := eccodes.codes_bufr_new_from_file(stream)) is not None:
-        eccodes.codes_set(message, "unpack", 1)
-        eccodes.codes_release(message)
-"""
+METHODS = ("joint", "slalom")
 # A child's peak memory starts at its parent's, so a small process stands between.
 MEASURE = """
 import resource, subprocess, sys
@@ -29,60 +25,67 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def measure(*arguments: object, cache: Path) -> tuple[float, float]:
-    """The seconds and peak megabytes of one Python process."""
+class Run(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def measure(*arguments: object, cache: Path, home: Path | None = None) -> Run:
+    """The time and peak memory of one Python process, which starts in `home`."""
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-c", MEASURE, sys.executable, *map(str, arguments)]
     start = time.perf_counter()
-    done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - start, int(done.stdout) * 1.024e-3
+    printed = subprocess.check_output(command, cwd=home, env=environment)
+    return Run(time.perf_counter() - start, int(printed) * 1.024e-3)
 
 
-def best(*arguments: object, cache: Path) -> float:
-    return min(measure(*arguments, cache=cache)[0] for _ in range(3))
+def run_command(home: Path, *arguments: object) -> Run:
+    """One run of the code laid out in `home`, which also holds its cache."""
+    return measure("-m", "jaxsplines", *arguments, cache=home / "cache", home=home)
 
 
-def recover(source: Path, folder: Path, method: str) -> list[object]:
-    return ["-m", "jaxsplines", "recover", source, "-o", folder / "out.csv", "--method", method]
+def recover(home: Path, source: Path, method: str) -> Run:
+    return run_command(home, "recover", source, "-o", "out.csv", "--method", method, "--quiet")
 
 
-def time_bufr(path: Path, folder: Path) -> None:
-    unpack = best("-c", UNPACK, path, cache=folder)
-    print(f"ecCodes only unpacking {path.name}: {unpack:.2f} s\n")
+def beside_release(folder: Path, source: Path) -> None:
+    """The two take turns, so that a change in the machine's speed falls on both."""
     rows = []
-    for method in ("slalom", "joint"):
-        command, cache = recover(path, folder, method), folder / f"empty-{method}"
-        first, second = measure(*command, cache=cache)[0], best(*command, cache=cache)
-        rows.append([method, f"{first:.1f}", f"{second:.2f}", f"{second / unpack:.2f}"])
-    print_table(["method", "first run, s", "second run, s", "second run / unpacking"], rows)
+    for method in METHODS:
+        homes = [lay_out(folder / f"{method}-{old}", released=old) for old in (True, False)]
+        first, *later = ([recover(h, source, method).seconds for h in homes] for _ in range(4))
+        for run, (then, now) in (("first", first), ("later", map(min, *later))):
+            rows.append([method, run, f"{then:.2f}", f"{now:.2f}", f"{then / now:.2f}"])
+    print_table(["method", "run", f"{RELEASE}, s", "now, s", "times as fast"], rows)
 
 
-def time_tables(source: Path | None, folder: Path) -> None:
-    reports, path, rows = load_reports(source), folder / "reports.csv", []
-    for size in (100_000, 1_000_000):
+def time_tables(home: Path, source: Path | None, sizes: list[int]) -> None:
+    reports, path, rows = load_reports(source), home / "reports.csv", []
+    for size in sizes:
         table = repeated(reports, -(-size // len(reports))).iloc[:size]
         table.to_csv(path, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
-        for method in ("slalom", "joint"):
-            command, cache = recover(path, folder, method), folder / f"empty-{size}-{method}"
-            runs = [measure(*command, cache=cache) for _ in range(2)]
-            figures = [f"{seconds:.1f} s, {megabytes:,.0f} MB" for seconds, megabytes in runs]
-            rows.append([f"{size:,}", method, *figures])
-    print_table(["reports from CSV", "method", "first run", "second run"], rows)
+        for run in ("first", "later") if size == sizes[0] else ("later",):
+            runs = (recover(home, path, method) for method in METHODS)
+            rows.append([f"{size:,}", run, *(f"{s:.1f} s, {mb:,.0f} MB" for s, mb in runs)])
+    print_table(["reports", "run", *METHODS], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_reports_option(parser)
-    parser.add_argument("--bufr", type=Path, help="a BUFR file to time against ecCodes alone")
+    parser.add_argument("--bufr", type=Path, help=f"a small file, to time beside {RELEASE}")
+    parser.add_argument(
+        "--sizes", type=int, nargs="*", default=[342_760, 1_000_000], help="of the CSV tables"
+    )
     options = parser.parse_args()
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        print(f"--help: {best('-m', 'jaxsplines', '--help', cache=folder):.2f} s")
+        home = lay_out(Path(name) / "tables", released=False)
+        print(f"--help: {min(run_command(home, '--help') for _ in range(3)).seconds:.2f} s\n")
         if options.bufr:
-            time_bufr(options.bufr, folder)
-        time_tables(options.reports, folder)
+            beside_release(Path(name), options.bufr.resolve())
+        time_tables(home, options.reports, options.sizes)
 
 
 if __name__ == "__main__":

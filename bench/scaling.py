@@ -54,14 +54,14 @@ def main() -> None:
         ["climbs of 24 reports", "slalom, us each", "joint, us each"],
         (
             [f"{count:,}", *(f"{microseconds(k, flights(count, 24)):,.0f}" for k in kernels)]
-            for count in (1, 128, 16_384)
+            for count in (1, 16_384)
         ),
     )
     print_table(
         ["reports in one wavering cruise", "slalom, us a report", "joint, us a report"],
         (
             [f"{n:,}", *(f"{microseconds(k, flights(1, n, waver=True)) / n:.1f}" for k in kernels)]
-            for n in (250, 2000, 16_000)
+            for n in (250, 16_000)
         ),
     )
     batch = flights(128, 24)
