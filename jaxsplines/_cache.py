@@ -4,12 +4,21 @@ import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ._errors import InputError
 from ._files import atomic_write
 
-MOST_BYTES = 200_000_000
+_MOST_BYTES = 200_000_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class Entry(NamedTuple):
+    """A file, and when it was last used."""
+
+    used: float
+    size: int
+    path: Path
 
 
 def load(path: Path) -> bytes | None:
@@ -32,17 +41,23 @@ def store(path: Path, content: bytes) -> None:
         draft.write_bytes(_digest(path, content) + content)
 
 
-def evict(folder: Path, *patterns: str, most_bytes: int = MOST_BYTES) -> None:
-    """Delete the least recently used of the matching files, until the rest fit in `most_bytes`."""
-    files = []
+def latest_first(folder: Path, *patterns: str) -> list[Entry]:
+    """The matching files, from the most recently used to the least."""
+    entries = []
     for path in (path for pattern in patterns for path in folder.glob(pattern)):
-        with suppress(OSError):  # another process may be evicting too
-            files.append((path.stat(), path))
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        most_bytes -= status.st_size
+        with suppress(OSError):  # another process may be evicting
+            status = path.stat()
+            entries.append(Entry(status.st_mtime, status.st_size, path))
+    return sorted(entries, reverse=True)
+
+
+def evict(folder: Path, *patterns: str, most_bytes: int = _MOST_BYTES) -> None:
+    """Delete the least recently used of the matching files, until the rest fit in `most_bytes`."""
+    for entry in latest_first(folder, *patterns):
+        most_bytes -= entry.size
         if most_bytes < 0:
             with suppress(OSError):
-                path.unlink()
+                entry.path.unlink()
 
 
 def _digest(path: Path, content: bytes) -> bytes:

@@ -18,7 +18,7 @@ from ._options import (
     read_inputs,
 )
 from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
-from ._runtime import compiling_for, start_jax
+from ._runtime import compiling_for, read_while_starting
 
 
 class Method(StrEnum):
@@ -127,9 +127,10 @@ def recover(
         _check_annotation(inputs, annotate)
     if ioda:
         import_extra("netCDF4", "netcdf", "writing IODA")
-    given = read_inputs(inputs, column, units, date_order, decimal, encoding)
+    given = read_while_starting(
+        inputs, lambda: read_inputs(inputs, column, units, date_order, decimal, encoding)
+    )
 
-    start_jax()
     import jax
 
     from .. import reports

@@ -4,9 +4,10 @@ import atexit
 import gc
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import typer
 
@@ -15,6 +16,7 @@ from .._errors import InputError
 
 # Up to this many reports, optimising a kernel takes seconds and saves hundredths of a second.
 _FEW_REPORTS = 15_000
+_Read = TypeVar("_Read")
 
 
 def start_jax() -> None:
@@ -39,6 +41,22 @@ def start_jax() -> None:
             coordinator_bind_address=coordinator,
             cluster_detection_method="deactivate",
         )
+
+
+def read_while_starting(inputs: Sequence[str], read: Callable[[], _Read]) -> _Read:
+    """`read()` and `start_jax()`, with a stored kernel loading on another core meanwhile."""
+    if not all(map(os.path.isfile, inputs)):  # a mistyped name need not wait for JAX
+        given = read()
+        start_jax()
+        return given
+    start_jax()
+    import jax
+
+    from .._executables import load_latest_early
+
+    if jax.device_count() == 1:
+        load_latest_early(jax.devices()[0])
+    return read()
 
 
 def collect_garbage_rarely() -> None:

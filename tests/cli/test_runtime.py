@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxsplines import _executables
 from jaxsplines.cli._runtime import compiling_for
 from jaxsplines.reports._run import _compiled
 
@@ -19,7 +20,7 @@ def test_only_a_run_that_compiles_says_so(shown, stored, words, tmp_path, monkey
             return -row
 
     monkeypatch.setattr(logging.getLogger("jaxsplines"), "disabled", False)
-    monkeypatch.setattr(_compiled, "_cache_folder", lambda: tmp_path if stored else None)
+    monkeypatch.setattr(_executables, "cache_folder", lambda: tmp_path if stored else None)
     for lines in (int(shown), 0):
         with compiling_for(10, shown=shown):
             for size in (1, 2):

@@ -1,30 +1,18 @@
-"""Kernels compiled for one shape of chunk, kept in memory and beside JAX's compilation cache.
+"""Kernels compiled for one shape of chunk, kept in memory and between runs."""
 
-JAX's own cache finds an executable only after the kernel has been lowered again, which takes
-longer than estimating a whole file. These are found by what they were built from instead.
-"""
-
-import hashlib
 import logging
 import math
-import os
-import pickle
-import platform
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 
-# The public way to change this setting would change it for every thread.
-from jax._src.config import persistent_cache_min_compile_time_secs
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
+# The public way to change a setting would change it for every thread.
+from jax._src import config as scoped
 
-from ... import _cache
+from ... import _executables
 
 # Settings that can change the code which a kernel compiles to.
 _SETTINGS = (
@@ -63,27 +51,16 @@ def run_compiled(kernel: Any, batch: Any, device: Any) -> Any:
 
 @lru_cache(maxsize=128)
 def _executable(recipe: _Recipe) -> Callable:
-    folder, device = _cache_folder(), recipe.device
-    if folder is None:
+    path = _executables.stored_path(repr(recipe), recipe.device)
+    if path is None:
         _LOG.info("Compiling the estimator. With no cache folder, this happens at every run.")
         return _compile(recipe)
-    identity = recipe, device.device_kind, device.client.platform_version, _build_identity()
-    path = folder / f"recover-{hashlib.sha256(repr(identity).encode()).hexdigest()}.bin"
-    if stored := _cache.load(path):
-        # If the back end refuses it, compiling again mends that.
-        with suppress(Exception):
-            code, takes, gives = pickle.loads(stored)
-            return deserialize_and_load(code, takes, gives, device.client, [device])
-    _LOG.info(
-        "Compiling the estimator. This happens once: later runs like this one load it from %s",
-        folder,
-    )
-    # A copy in JAX's own cache would never be used.
-    with persistent_cache_min_compile_time_secs(math.inf):
-        compiled = _compile(recipe)
-    with suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
-        _cache.store(path, pickle.dumps(serialize(compiled)))
-    _cache.evict(folder, "recover-*.bin", ".draft-*.bin")
+    if (compiled := _executables.load(path, recipe.device)) is None:
+        _LOG.info(
+            "Compiling the estimator. This happens once: later runs like this one load it from %s",
+            path.parent,
+        )
+        _executables.store(path, compiled := _compile(recipe))
     return compiled
 
 
@@ -94,7 +71,12 @@ def _compile(recipe: _Recipe) -> Any:
 
     here = jax.sharding.make_single_device_sharding(recipe.device)
     shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=here) for shape, dtype in recipe.shapes]
-    return jax.jit(estimate_chunk).lower(*shapes).compile(_compiler_options(recipe.device))
+    # Source lines would slow every loading, and a copy in JAX's own cache would never be used.
+    with (
+        scoped.traceback_in_locations_limit(0),
+        scoped.persistent_cache_min_compile_time_secs(math.inf),
+    ):
+        return jax.jit(estimate_chunk).lower(*shapes).compile(_compiler_options(recipe.device))
 
 
 def _compiler_options(device: Any) -> dict[str, Any]:
@@ -110,24 +92,3 @@ def _compiler_options(device: Any) -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
-
-
-def _cache_folder() -> Path | None:
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    usable = folder and jax.config.values["jax_enable_compilation_cache"] and os.path.isdir(folder)
-    return Path(folder) if usable else None
-
-
-@cache
-def _build_identity() -> tuple[str, ...]:
-    """The code and the processor. The nodes of a cluster may share a home but not a model."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        source.update(path.read_bytes())
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    except (OSError, StopIteration):
-        processor = platform.node()
-    versions = jax.__version__, jaxlib.__version__, platform.python_version()
-    return source.hexdigest(), processor, os.environ.get("XLA_FLAGS", ""), *versions

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxsplines import _executables
 from jaxsplines.reports._run import _compiled
 
 SCRIPT = """
@@ -52,7 +53,7 @@ def traces(tmp_path, monkeypatch):
         return bool(calls)
 
     monkeypatch.setattr(_compiled, "_executable", _compiled._executable.__wrapped__)
-    monkeypatch.setattr(_compiled, "_cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(_executables, "cache_folder", lambda: tmp_path)
     return run
 
 
@@ -96,3 +97,13 @@ def test_a_folder_that_cannot_be_written_costs_only_time(traces, tmp_path):
     tmp_path.rmdir()
     assert traces()
     assert traces()
+
+
+def test_only_a_kernel_of_this_build_is_loaded_early(traces, tmp_path):
+    assert traces()
+    (path,) = tmp_path.iterdir()
+    (tmp_path / "recover-another-build.bin").touch()
+    _executables.load_latest_early(jax.devices()[0])
+    _executables._LOADING[path].result()
+    path.unlink()
+    assert not traces()
