@@ -102,7 +102,7 @@ def bias_predictors(
         "airspeed_sd": airspeed_sd if "airspeed" in names else 0.0,
         "height": height if "height" in names else 0.0,
     }
-    arrays = as_floats(**given, missing=tuple(given))
+    arrays = as_floats(**given, missing=tuple(given), optional=())
     require_shape("vertical_speed", arrays[0], ("n",))
     named = zip(given, arrays, strict=True)
     inputs = jnp.stack([broadcast_argument(name, x, arrays[0].shape) for name, x in named])

@@ -21,6 +21,7 @@ from ._options import (
 )
 from ._recover import Method
 from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
+from ._runtime import compiling_for, start_jax
 
 
 class Reference(StrEnum):
@@ -116,7 +117,6 @@ def bias(
         reference = Reference.departures if reference is Reference.auto else reference
 
     from .. import reports
-    from ._runtime import start_jax
 
     earlier = prior and reports.load_coefficients(prior)
     given = read_inputs(inputs, column, units, date_order, decimal, encoding)
@@ -124,7 +124,12 @@ def bias(
     import jax
 
     leader = jax.process_index() == 0
-    with progress_bar(shown=leader and not quiet) as progress, plain_warnings():
+    shown = leader and not quiet
+    with (
+        compiling_for(len(given), shown=shown),
+        progress_bar(shown=shown) as progress,
+        plain_warnings(),
+    ):
         correction = reports.correct_temperatures(
             given,
             method.value,

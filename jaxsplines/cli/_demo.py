@@ -28,7 +28,7 @@ def demo(
     """Recover simulated flights, plot them, and remove a simulated temperature bias."""
     from ..plots import plot_profiles
     from ..reports import recover, simulated_reports
-    from ._runtime import start_jax
+    from ._runtime import compiling_for, start_jax
 
     check_figure_path(plot)
     start_jax()
@@ -38,14 +38,16 @@ def demo(
     results = {}
     for method in ("slalom", "joint"):
         typer.echo(f"Recovering them with --method {method} ...")
-        results[method] = recover(reports, method=method)
+        with compiling_for(len(reports), shown=False):
+            results[method] = recover(reports, method=method)
     typer.echo("\n" + _error_table(results, truth) + "\n")
 
     figure = plot_profiles(results["joint"], compare={"slalom": results["slalom"], "truth": truth})
     figure.suptitle("Simulated flights, recovered from reports timed to the minute")
     save_figure(figure, plot)
     typer.echo(f"Saved the plot to {plot}\n")
-    _correct_temperatures(flights, seed)
+    with compiling_for(len(reports), shown=False):
+        _correct_temperatures(flights, seed)
 
 
 def _correct_temperatures(flights: int, seed: int) -> None:

@@ -78,7 +78,7 @@ class BiasCoefficients:
         indefinite = np.linalg.eigvalsh(correlation)[:, 0] <= 0
         self._refuse(lopsided | indefinite, "has a covariance that is not positive definite")
 
-    def _refuse(self, faulty: np.ndarray, fault: str) -> None:
+    def _refuse(self, faulty: np.ndarray | np.bool, fault: str) -> None:
         if faulty.any():
             raise InputError(f"aircraft {self.aircraft[int(faulty.argmax())]!r} {fault}")
 

@@ -156,7 +156,7 @@ def _warn_of_lack(
         cause = (
             f"no two aircraft overlap (at one height, within {FARTHEST / 1000:g} km and an hour)"
             if observed.placed.any()
-            else "no report has an id and a position, and no overlap between aircraft can be found"
+            else "no overlap between aircraft can be found without ids and positions"
         )
         lack = f"{cause}, so {outcome}; departures from a model need no neighbours"
     warnings.warn(lack, stacklevel=3)

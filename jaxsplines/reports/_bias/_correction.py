@@ -48,10 +48,13 @@ class BiasCorrection:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        status = self.table[self.table.attrs["bias"]["names"]["bias_status"]].value_counts()
+        names = self.table.attrs["bias"]["names"]
+        status = self.table[names["bias_status"]].value_counts()
         corrected = sum(count for words, count in status.items() if str(words).startswith("ok"))
         lines = [f"{corrected:,} of {len(self.table):,} reports have a corrected temperature"]
         lines += [f"{count:>11,}  {words}" for words, count in status.items()]
+        if renamed := [used for name, used in names.items() if used != name]:
+            lines.append(f"The input keeps its own columns; the new ones are {', '.join(renamed)}")
         lines += self.notes
         if len(self.by_speed):
             against = "the model" if self.reference == "departures" else "neighbours"
@@ -110,7 +113,7 @@ def rank_aircraft(
     """The `aircraft` of a `BiasCorrection`."""
     known = (observed.aircraft >= 0) & ~np.isnan(predictors[:, 0]) & ~observed.has(Remark.ON_GROUND)
     usual = pd.DataFrame(predictors[known]).groupby(observed.aircraft[known]).mean()
-    usual = usual.reindex(range(len(observed.ids))).to_numpy()
+    usual = pd.DataFrame(usual).reindex(range(len(observed.ids))).to_numpy()
     values, covariance = beliefs.values[:-1], beliefs.covariance[:-1]
     table = pd.DataFrame(
         {

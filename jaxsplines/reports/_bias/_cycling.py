@@ -44,7 +44,7 @@ def _rules(names: tuple[str, ...]) -> np.ndarray:
         _GSI_VARIANCES.get(name, np.multiply(_OTHER_VARIANCES, variance))
         for name, variance in zip(names, typical, strict=True)
     ]
-    return np.transpose(rules)
+    return np.array(rules).T
 
 
 def cycles_since(earlier: BiasCoefficients, now: np.datetime64) -> float:
