@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +108,7 @@ _QUALIFIER = re.compile(
 _MARKERS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, 99999.0, 999999.0)
 
 
+@lru_cache(maxsize=4096)
 def squash(text: str) -> str:
     """Only the letters and digits, in lower case: `m s⁻¹` and `M/S-1` both give `ms1`."""
     text = unicodedata.normalize("NFKC", re.sub("[°º˚]", "deg", text)).casefold()
