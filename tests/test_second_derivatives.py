@@ -120,7 +120,7 @@ def test_no_solver_uses_a_rule_that_scan_would_drop():
     """The exceptions wrap code that is itself differentiated rightly."""
     root, rule = Path(jaxsplines.__file__).parent, re.compile(r"custom_(jvp|vjp|root)[(\n]")
     users = {path.name for path in root.rglob("*.py") if rule.search(path.read_text())}
-    assert users <= {"_isolation.py", "_library.py", "_riccati.py"}
+    assert users <= {"_isolation.py", "_library.py", "_native.py", "_riccati.py"}
 
 
 @pytest.mark.parametrize("name", SOLVERS)

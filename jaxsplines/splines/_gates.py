@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._implicit import frozen, implicit
+
 
 class Gates(NamedTuple):
     """The reports that share a stated time form one gate. Padding comes last.
@@ -56,8 +58,7 @@ def lay_gates(time: Array, height: Array, half_gate: Array, mask: Array, size: i
 
     # One scatter finds each gate's time, narrowest width, lowest height and highest height.
     columns = jnp.stack([time, half_gate, height, -height], axis=1)
-    least = jnp.full((capacity, 4), jnp.inf, time.dtype)
-    least = least.at[jnp.where(mask, gate, capacity)].min(columns, mode="drop")
+    least = _least_in_each(jnp.where(mask, gate, capacity), columns, capacity)
     centre, half, low, depth = (jnp.where(real, column, 1) for column in least.T)
 
     gap, half_before = centre - jnp.roll(centre, 1), jnp.roll(half, 1)
@@ -73,6 +74,25 @@ def lay_gates(time: Array, height: Array, half_gate: Array, mask: Array, size: i
     nodes = jnp.where(opens >= 0, left[opens], (centre + half)[closes])
     gates = Gates(low, -depth, first_node, adjoins, jnp.minimum(count, capacity))
     return GateRow(gates, jnp.maximum(gate, 0), nodes, last_node[-1] + 1, opens, closes)
+
+
+def _least_in_each(gate: Array, columns: Array, count: int) -> Array:
+    """The least of each column in each of `count` gates. Ties share the derivative."""
+
+    def change_of_least(least: Array, problem: tuple, change: tuple) -> Array:
+        # JAX's own rule asks for equality, but XLA may compute an entry afresh, differently.
+        gate, columns = problem
+        rounding = 4 * jnp.finfo(columns.dtype).eps * jnp.abs(columns)
+        is_least = columns <= least[gate] + rounding
+        total, ties = (
+            jnp.zeros_like(least).at[gate].add(jnp.where(is_least, part, 0), mode="drop")
+            for part in (change[1], jnp.ones_like(columns))
+        )
+        return total / jnp.maximum(ties, 1)
+
+    least = jnp.full((count, columns.shape[1]), jnp.inf, columns.dtype)
+    least = least.at[gate].min(frozen(columns), mode="drop")
+    return implicit(least, (gate, columns), change_of_least)
 
 
 class Posts(NamedTuple):
