@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ._status import Status
     from .reports import correct_temperatures, read_reports, recover
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "InputError",

@@ -1,17 +1,23 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxsplines.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    """The page's Python. The tutorial's commands are run too, since each needs those before it."""
+    languages = "python|sh" if page.name == "tutorial.md" else "python"
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```({languages})\n(.*?)^```", text, re.S | re.M)
 
 
 @pytest.fixture
@@ -35,8 +41,12 @@ def default_settings():
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for block in examples(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, block in examples(page):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        elif block.startswith("jaxsplines "):
+            with pytest.raises(SystemExit, match=r"^0$"):
+                main(shlex.split(block)[1:])
 
 
 def test_links_lead_somewhere():
