@@ -39,7 +39,14 @@ def _options(
         typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
-    """Recover true times, vertical speeds and airspeeds from coarse aircraft weather reports."""
+    """Recover the speeds behind aircraft weather reports, and correct their temperatures.
+
+    \b
+    Examples:
+      jaxsplines demo
+      jaxsplines recover reports.bufr -o speeds.csv
+      jaxsplines bias speeds.csv -o corrected.csv
+    """
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

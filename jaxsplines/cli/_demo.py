@@ -22,10 +22,19 @@ def demo(
     plot: Annotated[
         Path, typer.Option("--plot", "-o", metavar="FILE", help="Where to save the plot.")
     ] = Path("demo.png"),
-    flights: Annotated[int, typer.Option(min=1, help="How many flights to simulate.")] = 60,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Chooses the flights.")] = 0,
+    flights: Annotated[
+        int, typer.Option(min=1, metavar="N", help="How many flights to simulate.")
+    ] = 60,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Chooses the flights.")
+    ] = 0,
 ) -> None:
-    """Recover simulated flights, plot them, and remove a simulated temperature bias."""
+    """Recover simulated flights, plot them, and remove a simulated temperature bias.
+
+    \b
+    Example:
+      jaxsplines demo --flights 200 --plot fleet.png
+    """
     from ..plots import plot_profiles
     from ..reports import recover, simulated_reports
     from ._runtime import compiling_for, start_jax

@@ -18,18 +18,24 @@ def operators(
     ],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Without it, only report."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Where to save them. Without it, only report."
+        ),
     ] = None,
-    order: Annotated[int, typer.Option(min=2, help="Of the B-splines; best even.")] = 4,
+    order: Annotated[
+        int, typer.Option(min=2, metavar="N", help="The order of the B-splines; even is best.")
+    ] = 4,
     surface_pressure: Annotated[
-        float, typer.Option(min=1, help="In Pa, for hybrid levels.")
+        float, typer.Option(min=1, metavar="PA", help="For hybrid levels.")
     ] = 101325.0,
-    kappa: Annotated[float, typer.Option(min=0, max=0.99, help="R / cp.")] = 0.2857,
+    kappa: Annotated[
+        float, typer.Option(min=0, max=0.99, metavar="X", help="The ratio R / cp.")
+    ] = 0.2857,
     optimise_knots: Annotated[
-        bool, typer.Option("--optimise-knots", help="Often cures coarse stretched levels.")
+        bool, typer.Option("--optimise-knots", help="Search for stable knots.")
     ] = False,
     repair: Annotated[
-        bool, typer.Option(help="Make G exact on constants, which the paper's form is not.")
+        bool, typer.Option(help="Make G exact on constants, unlike the paper's.")
     ] = True,
     copy_top: Annotated[
         bool, typer.Option("--copy-top", help="Take f(0) from the top level, not a polynomial.")
@@ -38,7 +44,12 @@ def operators(
         bool, typer.Option("--allow-unstable", help="Write the file even for an unstable set.")
     ] = False,
 ) -> None:
-    """Build B-spline vertical operators for a set of levels, report on them and save them."""
+    """Build B-spline vertical operators for a set of levels, report on them and save them.
+
+    \b
+    Example:
+      jaxsplines operators levels.csv -o operators.txt --order 4
+    """
     import jax
     import numpy as np
 

@@ -20,7 +20,8 @@ ColumnOption = Annotated[
     list[str] | None,
     option(
         "Reading",
-        "The column for a role, such as height=level. Repeatable. With no name, none has it.",
+        "Name the column that has a role, as in height=level. ROLE= says that none has it. "
+        "May be repeated.",
         metavar="ROLE=NAME",
     ),
 ]
@@ -28,19 +29,19 @@ UnitsOption = Annotated[
     list[str] | None,
     option(
         "Reading",
-        "Such as height=ft, wind_speed=kt, time=ms or time=Europe/Paris. Repeatable.",
+        "Give a unit, as in height=ft, time=ms or time=Europe/Paris. May be repeated.",
         metavar="ROLE=UNIT",
     ),
 ]
 DateOrderOption = Annotated[
-    str | None, option("Reading", "For dates such as 01/02/2024.", metavar="dmy|mdy|ymd")
+    str | None, option("Reading", "The order in dates such as 01/02/2024.", metavar="dmy|mdy|ymd")
 ]
 DecimalOption = Annotated[
     str | None,
     option("Reading", "The decimal mark, for numbers such as 1,234.", metavar=".|,"),
 ]
 EncodingOption = Annotated[
-    str | None, option("Reading", "Of text that is neither Unicode nor Windows-1252.")
+    str | None, option("Reading", "The encoding of text that is not Unicode.", metavar="NAME")
 ]
 
 

@@ -16,7 +16,12 @@ def verify(
         bool, typer.Option("--verbose", "-v", help="Show the figures of checks that pass too.")
     ] = False,
 ) -> None:
-    """Check every hand-derived gradient in the library; exit with 1 on a mismatch."""
+    """Check every hand-derived gradient in the library; exit with 1 on a mismatch.
+
+    \b
+    Example:
+      jaxsplines verify --only control --verbose
+    """
     from ..checks import check_library
     from ._runtime import start_jax
 
