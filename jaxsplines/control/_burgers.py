@@ -119,7 +119,7 @@ class LowOrderModel(eqx.Module):
         return 0.0 if self.modes % 2 else math.prod(j / 2 for j in range(1, self.modes + 1))
 
     @property
-    def characteristic_polynomial(self) -> Float[np.ndarray, " n+1"]:
+    def characteristic_polynomial(self) -> Float[np.ndarray, " coefficients"]:
         """The coefficients of `det(s I - A)`, highest power first, as `numpy.polyval` takes."""
         before, now = np.ones(1), np.array([1.0, 0.0])
         for j in range(2, self.modes + 1):
