@@ -23,7 +23,8 @@ from tests.control.gaussian import gaussian_problem, posterior
 from tests.control.references import central_difference, inner, random_like
 
 
-def test_lorenz63_is_tracked_through_chaos_in_float32():
+@pytest.mark.optimised
+def test_lorenz63_is_tracked_in_float32_until_an_offset_rounds_its_controls_away():
     model = discretise(lorenz63_tendency, 0.01, method="euler")
     truth = np.asarray(forecast(model, np.float32([1, 2, 20]), 1000))
     observations = np.full_like(truth, np.nan)
@@ -33,12 +34,27 @@ def test_lorenz63_is_tracked_through_chaos_in_float32():
     def rms(states):
         return np.sqrt(np.mean((np.asarray(states) - truth)[100:] ** 2))
 
-    result = track_nonlinear(model, observations, x0, observation_cov=1, control_weight=1000)
+    @jax.jit
+    def track(offset, weight):
+        given = lambda x: model(x - offset) + offset, observations + offset, x0 + offset
+        return track_nonlinear(*given, observation_cov=1, control_weight=weight)
+
+    result = track(np.float32(0), np.float32(1000))
     assert result.status == Status.OK
     assert result.steps < 30
     assert result.states.dtype == np.float32
     assert rms(forecast(model, x0, 1000)) > 5
     assert rms(result.states) < 0.4
+
+    for weight in np.float32([1e3, 1e5]):
+        wanted = track(np.float32(0), weight).states
+        for offset in np.float32([1e2, 1e3, 1e4, 3e4, 1e5]):
+            moved = track(offset, weight)
+            if moved.status == Status.OK:
+                assert_allclose(moved.states - offset, wanted, atol=0.03)
+            else:
+                assert moved.status == Status.NOT_CONVERGED
+                assert offset > 100
 
 
 def test_truncated_burgers_meets_pontryagins_conditions():

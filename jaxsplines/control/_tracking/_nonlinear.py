@@ -21,7 +21,15 @@ from .._problem import (
 )
 from ._derivatives import with_derivatives
 from ._linear import require_one_price
-from ._quadratic import control_price, linear_plant, minimum_cost, start_spread, state_weight
+from ._precision import is_blurred
+from ._quadratic import (
+    control_price,
+    linear_plant,
+    minimum_cost,
+    only_free,
+    start_spread,
+    state_weight,
+)
 from ._results import NonlinearTracking
 from ._riccati import ControlLaw, Path, Quadratic, each_times, riccati_sweep
 from ._search import search
@@ -82,7 +90,8 @@ def track_nonlinear(
 
     A `NonlinearTracking`. Besides the statuses of `track`, `INFEASIBLE` means crossed bounds,
     `INDEFINITE` may mean that the iteration stopped on a saddle or a maximum, and `DIVERGED` that
-    the first guess overflowed; the last two call for another first guess.
+    the first guess overflowed; the last two call for another first guess. `NOT_CONVERGED` before
+    `max_steps` means that the states are too large for this precision to hold the path.
     """
     require_one_price(control_weight, model_error_cov)
     bounded = lower is not None or upper is not None
@@ -129,14 +138,20 @@ def _track(
     require_second_derivatives(problem.operators, "`track_nonlinear`")
     problem = problem.with_dense_weights()
     found = search(frozen(problem), cold, max_steps, frozen(tolerance).astype(problem.x0.dtype))
-    path, status = with_derivatives(problem, found.path, found.sides), found.status
+    path = with_derivatives(problem, found.path, found.sides)
+    # Only the uncertainty needs the law's derivatives.
+    about = (problem, path) if uncertainty else (frozen(problem), found.path)
+    law = _gauss_newton_law(*about, found.sides)
+    status = first_failure(
+        (found.status != Status.OK, found.status),
+        (law.determined & is_blurred(found.path, frozen(law)), Status.NOT_CONVERGED),
+    )
     # The formula has the derivatives, but it holds only at a minimum.
     cost = minimum_cost(problem, path)
     cost = found.cost + jnp.where(status == Status.OK, cost - frozen(cost), 0)
 
     spread = Uncertainty()
     if uncertainty:
-        law = _gauss_newton_law(problem, path)
         spread = uncertainty_of(problem, law, cost)
         status = first_failure(
             (status != Status.OK, status),
@@ -157,9 +172,10 @@ def _track(
     )
 
 
-def _gauss_newton_law(problem: ControlProblem, path: Path) -> ControlLaw:
+def _gauss_newton_law(problem: ControlProblem, path: Path, sides: Array | None) -> ControlLaw:
     steps = problem.drives, path.states[:-1], path.controls, control_price(problem)
     plant = jax.vmap(partial(linear_plant, problem))(*steps)
+    plant = jax.vmap(only_free)(plant, None if sides is None else sides == 0)
     weights = jax.lax.map(lambda stage: state_weight(problem, *stage), (problem.data, path.states))
     return riccati_sweep(Quadratic(plant, weights, start_spread(problem)), parallel=False)
 

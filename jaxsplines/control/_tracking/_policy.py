@@ -20,7 +20,7 @@ from ..._linalg import (
     solve_definite,
     symmetrise,
 )
-from .._arguments import apply, at_time, choose, restrict
+from .._arguments import all_finite, apply, at_time, choose, restrict
 from .._box import at_bounds, box_minimum
 from .._problem import ControlProblem, Datum
 from ._quadratic import (
@@ -178,12 +178,14 @@ def _with_start(
     plant = Plant(jnp.zeros_like(first.riccati), spread.root, weight)
     move = _best_move(plant, first, start, spread.weights * start, None, accuracy)
     hessian, terms = control_hessian(plant, first.riccati), jnp.asarray(len(policy.costates))
+    determined = has_full_rank(inflation(hessian, invert_definite(hessian)), terms)
     return policy._replace(
         start=move.target,
         promise=policy.promise + move.promise,
         steepness=jnp.concatenate([policy.steepness, move.steepness]),
         over_rounding=jnp.maximum(policy.over_rounding, move.over_rounding),
-        determined=has_full_rank(inflation(hessian, invert_definite(hessian)), terms),
+        # A sweep that has already failed says nothing of what the data determine.
+        determined=determined | ~all_finite(hessian),
     )
 
 
