@@ -134,7 +134,7 @@ class LowOrderModel(eqx.Module):
         return math.exp(ball - math.lgamma(self.modes + 1) / 2)
 
     @property
-    def frequencies(self) -> Float[np.ndarray, " n//2"]:
+    def frequencies(self) -> Float[np.ndarray, " pairs"]:
         """The positive `w`, rising, in the eigenvalues `+-i w`. Odd `n` has eigenvalue 0 too."""
         return np.diag(self.jordan_form[1], 1)[::2].copy()
 
