@@ -90,8 +90,8 @@ def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
 
     A hash of the index, which compiles far more quickly than `jax.random`.
     """
-    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
-    bits += jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9)
+    first = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(1)
+    bits = first + jnp.arange(math.prod(shape), dtype=jnp.uint32)
     for factor in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
     uniform = ((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1

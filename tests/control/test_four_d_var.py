@@ -1,6 +1,7 @@
 """4D-Var is right in any units, or says that it is not."""
 
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -106,12 +107,31 @@ def test_bad_covariances_have_a_status_whatever_their_units():
         assert np.isnan(found.states).all()
 
 
-def test_observations_too_sharp_for_float32_are_not_called_ok():
-    arguments, *_ = linear_case(0, "float32", "diagonal")
-    arguments[4] *= 1e-14
-    assert analyse(*arguments, True).status == Status.NOT_CONVERGED
+@pytest.mark.optimised
+@pytest.mark.parametrize(("form", "incremental"), [("matrix", False), ("diagonal", True)])
+def test_sharp_observations_of_some_directions_are_right_in_float32_or_not_ok(form, incremental):
+    for seed, power in product(range(10), [3, 6, 7, 8, 9, 14]):
+        random, variance = np.random.default_rng(seed), 10.0**-power
+        matrix, background = (np.float32(random.normal(size=s)) for s in ((SEEN, SIZE), SIZE))
+        noise = random.normal(0, variance**0.5, (N + 1, SEEN))
+        observations = np.float32(noise + (matrix @ random.normal(size=SIZE))[None])
+        seen, gap = np.float64(matrix), np.float64(observations).mean(axis=0)
+        spread = seen @ seen.T + variance / (N + 1) * np.eye(SEEN)
+        increment = seen.T @ np.linalg.solve(spread, gap - seen @ background)
+
+        b = np.eye(SIZE) if form == "matrix" else np.ones(SIZE)
+        covariances = np.full(SEEN, variance), b, np.zeros((N, SIZE))
+        arguments = np.eye(SIZE), matrix, observations, background, *covariances
+        found = analyse(*map(np.float32, arguments), incremental)
+        error = abs(np.float64(found.states[0]) - background - increment).max()
+        if found.status == Status.OK:
+            assert error < 1e-3 * abs(increment).max(), (seed, power)
+        else:
+            assert found.status == Status.NOT_CONVERGED
+            assert power > 3
 
 
+@pytest.mark.optimised
 def test_many_variables_with_offsets_are_each_right_in_float32():
     random, size = np.random.default_rng(0), 20_000
     truth, unit = np.repeat([1e5, 5e-3], size // 2), np.repeat([100, 1e-3], size // 2)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from .._arguments import all_finite, choose
+from .._arguments import all_finite
 from .._krylov import inner, scatter
 from ._line_search import Move, line_search
 from ._objective import Evaluation, Objective
 
 # Costs of long runs are ill-conditioned, and few pairs often stall on them; but each takes memory.
-_MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 4, 2**22
+_MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 2, 2**22
 _SHAKE = 0.1
 _IDLE_STEPS, _IDLE_OPTAX_STEPS = 5, 50
 
@@ -41,10 +41,9 @@ class _Pairs(NamedTuple):
         return _Pairs(steps, changes, inverse, curvatures, jnp.ones((), point.dtype), jnp.int32(0))
 
     def adding(self, step: Array, change: Array, scale: Array) -> "_Pairs":
-        """With this pair in place of the oldest, or a blank one if its curvature is no use."""
+        """With this pair in place of the oldest. If its curvature is no use, `inverse` omits it."""
         curvature, place = inner(step, change), self.added % len(self.steps)
         useful = (curvature > 0) & (curvature < jnp.inf)
-        step, change = choose(useful, (step, change), (jnp.zeros_like(step),) * 2)
         reciprocal = jnp.where(useful, 1 / curvature, 0)
         steps, others = (
             self.steps.at[place].set(step),
@@ -136,7 +135,8 @@ def descend(
         no = jnp.asarray(False)
         direction = pairs.direction(new.gradient, scale)
         size = jnp.where(shake & (steps == 0), _SHAKE * abs(direction).max(), 0)
-        move = Move(direction + size * scatter(direction.shape, direction.dtype), no, no)
+        # A seed that varies keeps the compiler from storing these numbers for the whole search.
+        move = Move(direction + size * scatter(direction.shape, direction.dtype, steps), no, no)
         shaken = _SHAKE * abs(new.point - now.here.point).max()
         shaken = jnp.where(shake & (steps == 1), shaken, now.shaken)
         return _Descent(new, move, pairs, progress, steps, shaken, going)

@@ -7,7 +7,8 @@ Each round descends, then solves with the Hessian. The search has settled when
 - or that step has stopped shrinking, and rounding the states and observations explains it.
 
 The gradient's size alone cannot show the last two: rounding fills it in the stiff directions, and
-hides the others. A point that has settled must then be shown to be no saddle.
+hides the others. A point that has settled must then be shown to be no saddle, and to be pinned
+down by a gradient whose own rounding error no iteration can reveal.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +34,8 @@ _QUIET_ROUNDS, _IDLE_ROUNDS = 2, 8
 _ROUNDINGS = 10
 # Rounding errors beyond this share of an observation's deviation excuse nothing.
 _WORST_ROUNDING = 0.25
-_VISIBLE = 3e-4  # as a share of the change from the background
+# Shares of the change from the background: an error that shows, and one that is too large.
+_VISIBLE, _INTOLERABLE = 3e-4, 1e-3
 
 
 class Search(NamedTuple):
@@ -77,6 +79,7 @@ class _Round(NamedTuple):
     gauge: Gauge
     roaming: Array  # whether L-BFGS follows the move
     settled: Array
+    blurred: Array  # whether the precision is too low to place the minimum
     least_gain: Array
     quiet: Array  # rounds whose step rounding explains
     idle: Array  # rounds without progress
@@ -128,9 +131,15 @@ def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
         # L-BFGS waits for its units, which the first round measures.
         waiting = quasi_newton & first & ~whitened
         task = _Task(solving & ~waiting, finite & settled & ~confirmed, slack)
-        found = _solve(objective, here, gauge, task, tolerance, search)
+        scale = objective.scale(gauge)
+        # The terms that add up to each slope are this large, when misfits are of one deviation.
+        terms = jnp.where(objective.whitened, jnp.sqrt(1 + gauge.sensitivity), 1 / scale)
+        # A seed that varies keeps the compiler from storing these numbers for the whole search.
+        kick = terms * scatter(start.shape, start.dtype, 99 + steps)
+        found = _solve(objective, here, gauge, scale, task, kick, tolerance, search)
+        blurred = _is_blurred(objective, here, gauge, kick, found, tolerance)
 
-        newton = _judge(objective, here, gauge, found, tolerance)
+        newton = _judge(objective, here, gauge, scale, found, tolerance)
         exact = task.solving & found.solved & ~rough
         explained = exact & newton.explained
         quiet = jnp.where(
@@ -149,6 +158,7 @@ def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
             gauge,
             roaming=escape | fell & ~arrived,
             settled=settled | arrived,
+            blurred=jnp.where(task.testing, blurred, old.blurred & confirmed),
             least_gain=jnp.where(
                 fell | ~task.solving, newton.gain, jnp.minimum(newton.gain, old.least_gain)
             ),
@@ -177,11 +187,11 @@ def minimise(objective: Objective, start: Array, search: Search) -> Minimum:
         Evaluation(start, infinity, nothing, jnp.zeros_like(infinity)),
         Move(nothing, ~no, no),
     )
-    first = _Round(here, move, gauge, whitened, no, infinity, none, none, steps, no)
+    first = _Round(here, move, gauge, whitened, no, no, infinity, none, none, steps, no)
     last = jax.lax.while_loop(lambda now: ~now.finished, one_round, first)
     status = first_failure(
         (~all_finite(last.here.value, last.here.gradient), Status.DIVERGED),
-        (~last.settled, Status.NOT_CONVERGED),
+        (~last.settled | last.blurred, Status.NOT_CONVERGED),
     )
     determined = objective.weight + last.gauge.sensitivity > 0
     scale = jnp.where(determined, objective.scale(last.gauge), 0)
@@ -205,12 +215,13 @@ def _solve(
     objective: Objective,
     here: Evaluation,
     gauge: Gauge,
+    scale: Array,
     task: _Task,
+    kick: Array,
     tolerance: Array,
     search: Search,
 ) -> KrylovSolution:
-    scale, size = objective.scale(gauge), here.point.size
-    epsilon = jnp.finfo(scale.dtype).eps
+    size, epsilon = here.point.size, jnp.finfo(scale.dtype).eps
 
     def iterate(product: Product, right: Array, target: Any, limit: Any) -> KrylovSolution:
         def scaled(vector: Array) -> Array:
@@ -225,8 +236,7 @@ def _solve(
         return found._replace(solution=solution, direction=scale * found.direction)
 
     downhill = -scale * here.gradient
-    observed = jnp.maximum(objective.problem.data.precision.present.sum(dtype=scale.dtype), 1)
-    floor = 4 * epsilon * jnp.sqrt(2 * here.value / observed)
+    floor = 4 * epsilon * jnp.sqrt(2 * here.value / objective.observed())
     reach = _reach(jnp.where(objective.whitened, here.point, 0), tolerance)
     target = jnp.where(
         objective.whitened,
@@ -236,16 +246,35 @@ def _solve(
     limit = search.max_inner_steps or min(20 * size + 50, 1000)
     step = downhill, target, jnp.where(task.solving, limit, 0)
     # Conjugate gradients cannot shrink a residual along negative curvature without meeting it.
-    test = (
-        scatter((size,), scale.dtype, 99),
-        0.01 / size**0.5,
-        jnp.where(task.testing, _CURVATURE_STEPS, 0),
-    )
+    test = scale * kick, 0.01 / size**0.5, jnp.where(task.testing, _CURVATURE_STEPS, 0)
     hessian = objective.hessian(here, scale, gauge.worst)
     if not search.incremental:
         return iterate(hessian, *choose(task.testing, test, step))
     gauss_newton = objective.gauss_newton(here.point)
     return choose(task.testing, iterate(hessian, *test), iterate(gauss_newton, *step))
+
+
+def _is_blurred(
+    objective: Objective,
+    here: Evaluation,
+    gauge: Gauge,
+    kick: Array,
+    response: KrylovSolution,
+    tolerance: Array,
+) -> Array:
+    """Whether rounding the gradient's terms moves its zero too far, given the response to a `kick`.
+
+    The large terms of sharp observations cancel in the directions that those do not see. What
+    rounding leaves there is the same at each iteration, so the search converges, to a wrong point.
+    """
+    epsilon = float(jnp.finfo(kick.dtype).eps)
+    squares = abs(2 * here.value - inner(objective.weight * here.point, here.point)) + gauge.blur
+    # The Hessian is at least the identity, so the kick bounds a response that was not found.
+    moved = jnp.maximum(abs(response.solution), jnp.where(response.solved, 0, abs(kick)))
+    error = epsilon * jnp.sqrt(squares / objective.observed()) * moved
+    change = abs(jnp.where(objective.whitened, here.point, 0))
+    allowed = jnp.maximum(tolerance, _INTOLERABLE) * change.max() + epsilon**0.6
+    return (objective.whitened & (error > allowed + objective.resolution())).any()
 
 
 class _Verdict(NamedTuple):
@@ -257,9 +286,14 @@ class _Verdict(NamedTuple):
 
 
 def _judge(
-    objective: Objective, here: Evaluation, gauge: Gauge, found: KrylovSolution, tolerance: Array
+    objective: Objective,
+    here: Evaluation,
+    gauge: Gauge,
+    scale: Array,
+    found: KrylovSolution,
+    tolerance: Array,
 ) -> _Verdict:
-    scale, step = objective.scale(gauge), found.solution
+    step = found.solution
     gain, reach = -inner(here.gradient, step), scale * _reach(here.point / scale, tolerance)
     blur = _ROUNDINGS**2 * (gauge.blur + 2 * jnp.finfo(scale.dtype).eps ** 2 * here.value)
     negligible = (abs(step) <= reach).all() & (gain <= tolerance**2 * step.size + blur)

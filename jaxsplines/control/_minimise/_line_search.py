@@ -35,7 +35,7 @@ class _Bracket(NamedTuple):
     short_slope: Array
     long: Array
     long_slope: Array
-    trial: Evaluation
+    outcome: Evaluation  # the last trial if it was lower, or else the start
     lower: Array
     done: Array
     trials: Array
@@ -59,8 +59,8 @@ def line_search(objective: Objective, here: Evaluation, move: Move) -> tuple[Eva
         secant = jnp.clip(short_slope / (short_slope - long_slope), 0.05, 0.9)
         share = jnp.where((long_slope > 0) & (short_slope < 0) & ~move.escape, secant, 0.25)
         length = jnp.where(long < jnp.inf, short + share * (long - short), 8 * short)
-        trials = now.trials + 1
-        return _Bracket(length, short, short_slope, long, long_slope, trial, lower, done, trials)
+        outcome, trials = choose(lower, trial, here), now.trials + 1
+        return _Bracket(length, short, short_slope, long, long_slope, outcome, lower, done, trials)
 
     def unfinished(now: _Bracket) -> Array:
         in_noise = ~move.escape & (-first_slope * now.length <= here.noise)
@@ -74,4 +74,4 @@ def line_search(objective: Objective, here: Evaluation, move: Move) -> tuple[Eva
         attempt,
         _Bracket(length, zero, first_slope, zero + jnp.inf, zero, here, no, no, jnp.int32(0)),
     )
-    return choose(last.lower, last.trial, here), last.lower
+    return last.outcome, last.lower

@@ -64,6 +64,10 @@ class Objective(eqx.Module):
         """The largest rounding error of a state, in units of whitened unknowns."""
         return jnp.zeros((), self.weight.dtype)
 
+    def observed(self) -> Array:
+        """The number of observations, or one if there are none."""
+        return jnp.maximum(self.problem.data.precision.present.sum(dtype=self.weight.dtype), 1)
+
     def evaluate(self, point: Array) -> Evaluation:
         """The cost, which is NaN for a problem whose inputs were refused."""
         problem, states = self.problem, self.run(point)
