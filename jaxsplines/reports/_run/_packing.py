@@ -14,7 +14,7 @@ from .._split._sorting import MICROSECONDS, Groups, SortedReports, changes
 
 
 class Slots(NamedTuple):
-    """The arguments of `flights.Profile` for each lane. Padding is NaN, and has the number -1."""
+    """The arguments of `flights.Profile` for each lane. Padding has the number -1."""
 
     time: Any
     height: Any
@@ -66,18 +66,17 @@ class Chunk(NamedTuple):
     def pack(self, reports: SortedReports, dtype: type) -> Slots:
         """Times count from each profile's first, while they are still exact integers."""
         source, slot = self.places()
-
-        def laid(values: np.ndarray, padding: float = np.nan, kind: type = dtype) -> np.ndarray:
-            slots = np.full(self.shape, padding, kind)
-            slots.ravel()[slot] = values
-            return slots
-
-        time = reports.time[source] - np.repeat(reports.time[self.first], self.size)
+        held, first = np.full(self.shape, source[0]), np.full(self.shape, -1)
+        held.put(slot, source)
+        first.put(slot, np.repeat(self.first, self.size))
+        time = (reports.time.take(held) - reports.time.take(first)) / MICROSECONDS
         copied = (name for name in Slots._fields if name not in ("time", "number"))
         return Slots(
-            time=laid(time / MICROSECONDS),
-            number=laid(np.repeat(self.start, self.size), -1, np.int32),
-            **{name: laid(getattr(reports, name)[source]) for name in copied},
+            time=time.astype(dtype, copy=False),
+            number=first.astype(np.int32),
+            **{
+                name: getattr(reports, name).take(held).astype(dtype, copy=False) for name in copied
+            },
         )
 
 

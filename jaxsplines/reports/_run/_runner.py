@@ -14,6 +14,7 @@ from ._kernels import JointKernel, SlalomKernel
 from ._packing import Chunk, Estimates
 
 _MOST_THREADS = 16
+_SCRATCH_BYTES = 32_000_000
 
 
 class Job(NamedTuple):
@@ -35,6 +36,9 @@ class Runner:
     def __init__(self, values: Estimates, dtype: type, devices: tuple[Any, ...]) -> None:
         self._values, self._dtype, self._devices = values, dtype, devices
         self._pool = ThreadPoolExecutor(_count_threads(devices))
+        # Once it has freed so large a block, the C library keeps XLA's scratch memory between calls
+        # rather than have the system clear it each time. The block itself is never touched.
+        np.empty(_SCRATCH_BYTES, np.uint8)
 
     def __enter__(self) -> Self:
         return self

@@ -226,7 +226,8 @@ def _flies_during(
     reports: SortedReports, track: np.ndarray, part: np.ndarray, margin: float = 600.0
 ) -> bool:
     time, margin = reports.time, margin * MICROSECONDS
-    return time[track[0]] - margin <= time[part[-1]] and time[part[0]] <= time[track[-1]] + margin
+    starts_before = time.item(track.item(0)) - margin <= time.item(part.item(-1))
+    return starts_before and time.item(part.item(0)) <= time.item(track.item(-1)) + margin
 
 
 def _nearest_in_time(reports: SortedReports, track: np.ndarray, part: np.ndarray) -> np.ndarray:

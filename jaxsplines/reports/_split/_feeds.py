@@ -51,11 +51,14 @@ def _twins(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
     first = np.arange(len(time))
     for lag in range(1, _MOST_A_MINUTE):
         first = first[: np.searchsorted(first, len(time) - lag)]
-        elapsed = time[first + lag] - time[first]
+        if not len(first):
+            break
+        elapsed = time[lag:].take(first) - time.take(first)
         first = first[
-            (reports.run[first + lag] == reports.run[first]) & (elapsed < 59 * MICROSECONDS)
+            (reports.run[lag:].take(first) == reports.run.take(first))
+            & (elapsed < 59 * MICROSECONDS)
         ]
-        one = first[np.abs(height[first + lag] - height[first]) <= _SAME_HEIGHT]
+        one = first[np.abs(height[lag:].take(first) - height.take(first)) <= _SAME_HEIGHT]
         other = one + lag
         same = (time[one] == time[other]) | on_minute[one] | on_minute[other]
         for degrees in (reports.latitude, reports.longitude):

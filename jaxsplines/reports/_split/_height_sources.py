@@ -36,8 +36,9 @@ def choose_heights(
     levels, source = np.where(valid, levels, np.nan), valid.argmax(axis=0)
     height = np.take_along_axis(levels, source[None], 0)[0]
     known = valid.any(axis=0) & (aircraft >= 0) & (time > np.iinfo(np.int64).min)
-    uses = [np.isin(aircraft, aircraft[known & (source == kind)]) for kind in set(source[known])]
-    rows = np.flatnonzero(known & (np.sum(uses, axis=0) > 1))
+    uses = np.zeros((len(levels), aircraft.max() + 2), bool)
+    uses[source[known], aircraft[known]] = True
+    rows = np.flatnonzero(known & (uses.sum(axis=0) > 1)[aircraft])
     if not len(rows):
         return height, aircraft
     rows = rows[np.lexsort([height[rows], time[rows], aircraft[rows]])]

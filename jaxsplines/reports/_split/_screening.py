@@ -42,14 +42,14 @@ class Gates(NamedTuple):
 
 def find_gates(reports: SortedReports) -> Gates:
     members = Groups(changes(reports.run, reports.time))
-    first, time = members.first, reports.time[members.first]
+    first, time = members.first, reports.time.take(members.first)
     return Gates(
         members,
-        reports.run[first],
+        reports.run.take(first),
         (time - time[:1]) / MICROSECONDS,
-        reports.half_gate[first],
-        reports.height[first],
-        reports.height[members.last],
+        reports.half_gate.take(first),
+        reports.height.take(first),
+        reports.height.take(members.last),
     )
 
 

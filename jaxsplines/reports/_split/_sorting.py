@@ -59,8 +59,8 @@ class Groups:
 
     def __init__(self, starts: np.ndarray) -> None:
         self.first = np.flatnonzero(starts)
-        self.size = np.diff(self.first, append=len(starts))
-        self.last = self.first + self.size - 1
+        ends = np.append(self.first, len(starts))[1:]
+        self.size, self.last = ends - self.first, ends - 1
 
     def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
         """One value for each group."""

@@ -51,7 +51,6 @@ def test_chunks_hold_every_profile_whole_and_once(method, devices):
     for chunk in KERNELS[method].plan(reports, "cpu", devices):
         lanes = chunk.pack(reports._replace(height=reports.row), np.float32)
         assert len(lanes.time) % devices == 0
-        np.testing.assert_array_equal(np.isnan(lanes.time), lanes.number < 0)
         for time, rows, number in zip(lanes.time, lanes.height, lanes.number, strict=True):
             parts = np.split(np.arange(len(time)), np.flatnonzero(np.diff(number)) + 1)
             parts = [part for part in parts if number[part[0]] >= 0]
