@@ -6,7 +6,7 @@ slower without the request.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ def call_natively(function: Callable[..., _Result], *arguments: Any) -> _Result:
     - a matrix product or a long plain sum or maximum, which XLA hands to a library.
     """
     result = jax.jit(function)(*arguments)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return cast(_Result, set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
 
 
 def run_loop(loop: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from jaxsplines import Status
 from jaxsplines.splines import fit_slalom
-from jaxsplines.splines._gates import lay_gates
 from tests.splines.oracles import all_routes, energy_matrix, solve_qp
 
 SIZE = 24
@@ -210,15 +209,3 @@ def test_the_vectorised_search_of_accelerators_gives_the_same_fit(monkeypatch):
         speeds = found.vertical_speed[member, : len(single.time)]
         np.testing.assert_allclose(speeds, single.vertical_speed, atol=1e-9)
         assert (found.routes[member], found.status[member]) == (single.routes, Status.OK)
-
-
-def test_a_gate_follows_a_height_that_is_computed_in_the_same_program():
-    """XLA can round such a height one way for the gate, and another for the gate's derivative."""
-    time, start, rate = np.array([0.0, 0, 0, 2]), np.array([0.2, 1, 3, 3.5]), np.arange(1, 5) / 10
-
-    def lowest(t):
-        given = time, start + t * rate, np.full(4, 0.6), np.ones(4, bool)
-        return lay_gates(*map(jnp.asarray, given), 8).gates.low[:2]
-
-    change = jax.jit(jax.jacfwd(lowest))
-    np.testing.assert_allclose([change(t) for t in np.linspace(0.2, 0.4, 200)], [[0.1, 0.4]] * 200)

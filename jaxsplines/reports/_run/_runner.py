@@ -73,6 +73,7 @@ class Runner:
 
 def _count_threads(devices: tuple[Any, ...]) -> int:
     """One CPU device runs a call on one core. Several devices need their calls in order."""
-    if len(devices) > 1:
+    device, *others = devices
+    if others:
         return 1
-    return min(usable_cores(), _MOST_THREADS) if devices[0].platform == "cpu" else 2
+    return min(usable_cores(), _MOST_THREADS) if device.platform == "cpu" else 2

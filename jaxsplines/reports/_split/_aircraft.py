@@ -131,7 +131,7 @@ def _doubtful_links(reports: SortedReports, place: np.ndarray, track: np.ndarray
         others, ends = np.delete(place, track, axis=1), place[:, track[before : before + 2]]
         rivals = np.linalg.norm(others[:, None] - ends[..., None], axis=0)
         if (rivals < 2 * np.linalg.norm(np.diff(ends))).any():
-            yield reports.time[track[before + 1]]
+            yield time.item(before + 1)
 
 
 def _divide(pools: list[_Pool]) -> list[list[np.ndarray]]:
@@ -177,9 +177,11 @@ def _divide_once(
         for piece, places in zip(pieces, split[1], strict=True):
             # A gap in time alone has not parted aircraft that fly at once.
             others = (o for o in pieces if len(o) >= _FEWEST_REPORTS or gap > _WIDE_GAP)
-            doubted = (
-                crowded or 2 * np.count_nonzero(zigzagging[places]) >= len(piece)
-            ) and not any(o is not piece and _flies_during(reports, o, piece, 0) for o in others)
+            doubted = crowded or 2 * int(np.count_nonzero(zigzagging[places])) >= len(piece)
+            if doubted:
+                doubted = not any(
+                    o is not piece and _flies_during(reports, o, piece, 0) for o in others
+                )
             yield _Part(part.pool, piece, part.is_close or gap < _WIDE_GAP, doubted, part.lineage)
     elif len(times := np.unique(reports.time[members])) >= 2 * _FEWEST_REPORTS or not crowded:
         time = reports.time[members]
@@ -244,7 +246,7 @@ def _within_reach(
     if not tracks:
         return []
     nearest = np.array([track[_nearest_in_time(reports, track, part)] for track in tracks])
-    elsewhere = (overshoot(reports, nearest, part) > POSITION_ALLOWANCE).any(axis=1)
+    elsewhere = np.logical_or.reduce(overshoot(reports, nearest, part) > POSITION_ALLOWANCE, axis=1)
     return list(compress(tracks, ~elsewhere))
 
 

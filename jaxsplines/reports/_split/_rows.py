@@ -80,7 +80,7 @@ def check_rows(given: Reports) -> tuple[SortedReports, np.ndarray]:
             np.isnan(direction) | np.isnan(speed),
             ~has_wind,
         ],
-        np.int32(_LACKS),
+        [np.int32(lack) for lack in _LACKS],
         np.int32(0),
     )
     reports = SortedReports(
