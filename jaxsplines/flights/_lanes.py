@@ -47,11 +47,11 @@ class Lane(NamedTuple):
         """The greatest value in each report's profile."""
         return self._reduce(jax.ops.segment_max, values)
 
-    def count(self, flags: Array) -> Array:
+    def tally(self, flags: Array) -> Array:
         return self.total(flags.astype(jnp.int32))
 
     def any(self, flags: Array) -> Array:
-        return self.count(flags) > 0
+        return self.tally(flags) > 0
 
     def nearest(self, flags: Bool[Array, " n"]) -> tuple[Array, Array]:
         """The indices of the nearest flags up to and from each report in its profile, or -1."""

@@ -7,7 +7,7 @@ of a jet airliner and are fitted to no data set.
 from collections.abc import Callable
 from itertools import count
 from math import pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -105,15 +105,15 @@ def simulate_flight(
     if schedule is not None:
         require_one_of("schedule", schedule, SCHEDULES)
     max_reports = as_integer("max_reports", max_reports, least=2)
-    time_resolution, position_resolution = as_floats(
+    time_step, position_step = as_floats(
         time_resolution=time_resolution, position_resolution=position_resolution
     )
-    require_shape("time_resolution", time_resolution, ())
-    require_shape("position_resolution", position_resolution, ())
+    require_shape("time_resolution", time_step, ())
+    require_shape("position_resolution", position_step, ())
     if ascent is not None:
         ascent = as_flags("ascent", ascent)
         require_shape("ascent", ascent, ())
-    return _simulate(key, ascent, schedule, time_resolution, position_resolution, max_reports)
+    return _simulate(key, ascent, schedule, time_step, position_step, max_reports)
 
 
 _Draw = Callable[[float, float], Array]
@@ -139,7 +139,7 @@ def _simulate(
     uniform = jax.random.uniform(key, (shared + 3 * size,), jnp.float32).astype(dtype)
     unused = count()
 
-    def draw(low: ArrayLike, high: ArrayLike) -> Array:
+    def draw(low: Any, high: Any) -> Array:
         index = next(unused)
         assert index < shared
         return low + uniform[index] * (high - low)

@@ -10,7 +10,8 @@ from jaxsplines.cli import main
 from jaxsplines.flights import JointParameters, Profile, fit_joint_parameters
 from jaxsplines.flights._joint._fitting import _loss_and_gradient, _map_scalars
 from jaxsplines.reports import load_parameters, save_parameters
-from jaxsplines.reports._fit._coarsening import Samples, coarsen, stack_examples
+from jaxsplines.reports._fit._coarsening import Samples, coarsen, pack_examples
+from jaxsplines.reports._fit._training import BATCH_SIZE
 
 
 @pytest.fixture
@@ -58,9 +59,8 @@ def test_the_gradient_matches_differences_despite_a_bad_member():
     north, zero = np.cumsum(speed) / 111_195, 0 * t
     track = Samples(t, np.cumsum(climb), north, zero, zero, zero, climb, speed, speed)
     rng = np.random.default_rng(0)
-    profiles, truth = jax.tree.map(
-        np.array, stack_examples([coarsen(track, rng) for _ in range(64)])
-    )
+    lanes = pack_examples([coarsen(track, rng) for _ in range(250)])
+    profiles, truth = jax.tree.map(lambda leaf: np.array(leaf)[:BATCH_SIZE], lanes)
     profiles.height[5, 1] = np.inf
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, np.float32), JointParameters.default())
     free = _map_scalars(jnp.log, start)

@@ -9,7 +9,7 @@ from jaxsplines.flights import JointParameters
 from jaxsplines.reports import simulated_reports
 
 # RMS errors, m/s, that the shipped parameters meet and the model without its network does not.
-BOUNDS = {"vertical_speed": 1.75, "airspeed": 7.5}
+BOUNDS = {"vertical_speed": 1.65, "airspeed": 7.3}
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,7 @@ def test_the_joint_method_has_about_half_of_slaloms_error_or_less(errors, name, 
 
 
 @pytest.mark.parametrize("name", BOUNDS)
-def test_the_90_percent_intervals_are_honest(errors, name):
+def test_the_90_percent_intervals_hold_most_true_values(errors, name):
     error, sd = errors["joint", name]
-    assert 0.79 < np.mean(np.abs(error) < 1.645 * sd) < 0.95
+    # The simulator's airspeeds are the hardest case: 82% of these are inside.
+    assert 0.8 < np.mean(np.abs(error) < 1.645 * sd) < 0.95

@@ -25,6 +25,8 @@ def test_version_1_gives_its_results(case):
     columns = {name: np.resize(column, SIZE) for name, column in reports.items()}
     profile = Profile(**columns, mask=np.arange(SIZE) < count)
     estimate = joint_estimate(profile, load_parameters(FOLDER / "parameters.json"))
+    if case == "steady":  # The release overrode these two with a straight line.
+        expected = expected.drop(columns=["time", "vertical_speed"])
     for name, column in expected.items():
         found = np.asarray(getattr(estimate, name), float)[:count]
         np.testing.assert_allclose(found, column, rtol=1e-9, atol=1e-9, err_msg=name)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Int
 
-from ..._arrays import Given, require_type
+from ..._arrays import Given, require_shape, require_type
 from ..._limits import is_valid_height
 from ..._status import Status
 from .._lanes import Lane, keep, take
@@ -48,6 +48,7 @@ def joint_estimate(
     """
     parameters = shipped_parameters() if parameters is None else parameters
     require_type("profile", profile, Profile, "a Profile")
+    require_shape("profile.time", profile.time, ("n",))
     require_type("parameters", parameters, JointParameters, "JointParameters")
     return _joint_estimate(profile, parameters)
 

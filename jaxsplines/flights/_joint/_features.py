@@ -1,14 +1,15 @@
 """What the network is shown: bounded, local measures of the reports and of the latest sweep.
 
-It never sees a place, a heading, a time of day or a wind, so it cannot learn them. Regular
-reporting shows only as the contrast between one step and the next, whatever their size. The
-order of the features and every scale in them are part of the parameter format.
+It never sees a place, a heading, a time of day or a wind direction, so it cannot learn them. The
+order of the features and every scale in them are part of the parameter format. New ones go last,
+so that an older file maps onto the network by giving them no weight.
 """
 
 import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
+from ..._limits import HEIGHT_LIMITS
 from .._lanes import keep
 from ._course import Course, typical_airspeed
 from ._model import Iterate, Solution, Strain
@@ -16,8 +17,10 @@ from ._path import Path
 from ._sequences import contrast
 from ._steady import Steady
 
+_FLIGHT_LEVELS = 304.8  # m apart
 
-def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, "49 n"]:
+
+def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, "course n"]:
     """The features that no sweep changes."""
     lane = course.lane
     linked, rise, stated = course.has_interval, course.rise, course.stated_interval
@@ -66,15 +69,37 @@ def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, 
         2 / (1 + steady.misfit**4),
         jnp.where(lane.any(path.has_advance), 2 / (1 + steady.path_misfit), 0),
     ]
+    of_report += _later_features(course, path, height - lowest)
     of_report = [jnp.broadcast_to(jnp.asarray(f, rise.dtype), rise.shape) for f in of_report]
     return jnp.vstack([before, lane.following(before), jnp.stack(of_report)])
 
 
+def _later_features(course: Course, path: Path, above_lowest: Array) -> list[Array]:
+    """The course features that version 2 of the parameter format added."""
+    lane, height = course.lane, course.height
+    highest = lane.most(jnp.where(course.present, height, HEIGHT_LIMITS[0]))
+    # Aircraft level off at whole thousands of feet.
+    off_level = height - _FLIGHT_LEVELS * jnp.round(height / _FLIGHT_LEVELS)
+    shear = keep(path.has_advance, path.tailwind - lane.previous(path.tailwind))
+    return [
+        2 / (1 + (off_level / 12) ** 2),
+        2 * soft_sign((highest - height) / 300) - 1,
+        2 * soft_sign(above_lowest / 100) - 1,
+        2 * soft_sign(course.gate / 60) - 2 / 3,
+        2 * soft_sign(lane.tally(course.present).astype(height.dtype) / 8) - 1,
+        2 * soft_sign(course.climb / 10),
+        soft_sign(path.wind_speed / 30),
+        2 * soft_sign(shear / 10),
+        2 * soft_sign(lane.following(shear) / 10),
+        2 * soft_sign((jnp.clip(height, 0, 15_000) - 9000) / 1000) + 1,
+    ]
+
+
 def sweep_features(
     course: Course, steady: Steady, iterate: Iterate, solution: Solution, strain: Strain
-) -> Float[Array, "25 n"]:
+) -> Float[Array, "sweep n"]:
     """The features of the latest sweep."""
-    lane = course.lane
+    lane, height = course.lane, jnp.clip(course.height, 0, 15_000)
     linked, climb, speed = course.has_interval, solution.climb, solution.speed
     climb_scale = 1.5 + jnp.abs(climb.value) / 6
     log_interval = keep(linked, jnp.log(iterate.interval / 30))
@@ -101,5 +126,9 @@ def sweep_features(
         2 * soft_sign(speed.sd / 8) - 1,
         *(2 * soft_sign(step / 15) for step in (speed.before, speed.after)),
         soft_sign((steady.speed - speed.value) / 15),
+        # From version 2. Airliners hold a calibrated airspeed, and higher up a Mach number.
+        2 * soft_sign((speed.value * (1 - height / 22_000 + (height / 48_000) ** 2) - 130) / 20),
+        2 * soft_sign((speed.value / jnp.maximum(340 - height / 245, 295) - 0.78) / 0.08) + 1,
+        2 * soft_sign((climb.value - course.climb) / climb_scale),
     ]
     return jnp.stack(features)

@@ -11,8 +11,8 @@ from .._lanes import Lane
 
 # These sizes are part of the parameter format.
 ROUNDS = 4
-COURSE_FEATURES = 49
-SWEEP_FEATURES = 25
+COURSE_FEATURES = 59
+SWEEP_FEATURES = 28
 PRIOR_ADJUSTMENTS = 15
 FINAL_ADJUSTMENTS = 15
 

@@ -46,7 +46,7 @@ class JointParameters(eqx.Module):
     @classmethod
     def default(cls) -> "JointParameters":
         """The fitted parameters that ship with the package."""
-        return jax.tree.map(jnp.asarray, shipped_parameters())
+        return jax.device_put(shipped_parameters())
 
     @classmethod
     def untrained(cls, key: PRNGKeyArray) -> "JointParameters":

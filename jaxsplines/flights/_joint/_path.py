@@ -42,7 +42,10 @@ def lay_path(profile: Profile, course: Course, heading_timescale: Array) -> Path
     lane, interval, typical = course.lane, course.interval, typical_airspeed(course.height)
     located = course.present & is_valid_position(profile.latitude, profile.longitude)
     has_wind = located & is_valid_wind(profile.wind_direction, profile.wind_speed)
-    *place, resolution = _undo_rounding(lane, profile.latitude, profile.longitude, located)
+    latitude, longitude, resolution = _undo_rounding(
+        lane, profile.latitude, profile.longitude, located
+    )
+    place = latitude, longitude
     time = profile.time + course.offset
     wind = known_wind(*place, profile.wind_direction, profile.wind_speed / (1 + _TINY), has_wind)
     wind = lane.fill_gaps(wind.T, has_wind, time)
@@ -94,7 +97,7 @@ def _is_flown(course: Course, distance: Array, trusted: Array, resolution: Array
     return course.has_interval & spanned & possible
 
 
-def _rounding_sd(place: list[Array], heading: Array, resolution: Array) -> Array:
+def _rounding_sd(place: tuple[Array, Array], heading: Array, resolution: Array) -> Array:
     east, north = (_unit(axis.T) for axis in east_north(*place))
     # A degree of longitude shrinks with the cosine of latitude, which is `north[2]`.
     shrunk = 1.001 - dot(heading, east) ** 2 * (1 - north[2] ** 2)
@@ -121,15 +124,15 @@ def _undo_rounding(
     residue = hundredths - 5 * jnp.floor(hundredths / 5 + 0.1)
     fresh = located[None] & (degrees != lane.previous(degrees))
 
-    def tally(flags: Array) -> Array:
+    def tally_both(flags: Array) -> Array:
         return lane.total(flags[0].astype(jnp.int32) + flags[1].astype(jnp.int32))
 
     def absent(other: int) -> Array:
         """Whether the residues 4 and `other` hardly occur."""
-        seen = tally(fresh & ((residue == other) | (residue == 4)))
+        seen = tally_both(fresh & ((residue == other) | (residue == 4)))
         return (changes >= 8) & (15 * seen <= changes)
 
-    changes = tally(fresh)
+    changes = tally_both(fresh)
     in_hundredths = on_grid(lane, 100 * degrees, located, 0.02)
     in_tenths = on_grid(lane, 10 * degrees, located, 0.002) & (changes >= 4)
     twice_rounded = in_hundredths & (absent(1) | absent(2))

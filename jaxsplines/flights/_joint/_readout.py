@@ -75,10 +75,9 @@ def read_out(
 
     lane, stated, gate = course.lane, profile.time, profile.half_gate
     offset = gate * (solution.place + solution.place_sd * time_shift)
-    time = stated + jnp.clip(offset + steady.weight * (steady.offset - offset), -gate, gate)
-    time = jnp.clip(lane.running_max(time), stated - gate, stated + gate)
+    time = lane.running_max(stated + jnp.clip(offset, -gate, gate))
+    time = jnp.clip(time, stated - gate, stated + gate)
     climb, climb_sd = _correct(solution.climb, steady.climb, of_climb)
-    climb += steady.weight * (steady.climb - climb)
     airspeed, airspeed_sd = _correct(solution.speed, steady.speed, of_speed)
     airspeed, airspeed_sd = jnp.maximum(airspeed, 0), airspeed_sd + _LEAST_SPEED_SD
     ground_square = airspeed * (airspeed + 2 * path.tailwind) + path.wind_speed**2

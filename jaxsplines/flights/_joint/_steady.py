@@ -1,8 +1,6 @@
 """The hypothesis that a whole profile is one steady climb or descent.
 
-Rounded times cannot tell a steady climb from one that wavers a little, and a prior learned from
-real flights would supply the wavering. Where nothing in the reports calls for it, the estimate is
-the straight line.
+The network is shown the straight line and how well it fits, and may lean toward it.
 """
 
 from typing import NamedTuple
@@ -27,7 +25,6 @@ class Steady(NamedTuple):
 
     climb: Float[Array, " n"]
     speed: Float[Array, " n"]
-    offset: Float[Array, " n"]  # The line's time less the stated time, s.
     misfit: Float[
         Array, " n"
     ]  # Of times, as a share of the gate; at most 1 if the line is possible.
@@ -38,7 +35,7 @@ class Steady(NamedTuple):
 def fit_steady(course: Course, path: Path, elapsed: Float[Array, " n"]) -> Steady:
     """Fit stated time, which holds the errors, as a straight line in height."""
     lane = course.lane
-    count = jnp.maximum(lane.count(course.present), 1).astype(elapsed.dtype)
+    count = jnp.maximum(lane.tally(course.present), 1).astype(elapsed.dtype)
 
     def mean(values: Array) -> Array:
         return lane.total(keep(course.present, values)) / count
@@ -81,7 +78,6 @@ def fit_steady(course: Course, path: Path, elapsed: Float[Array, " n"]) -> Stead
     return Steady(
         climb=sloping * climb,
         speed=ground_speed - lane.total(path.mean_tailwind * duration) / flown,
-        offset=-residual(line) * slack,
         misfit=misfit,
         path_misfit=path_misfit,
         weight=jnp.where(_looks_steady(course, path, path_misfit), sloping * possible, 0),
@@ -98,7 +94,7 @@ def _looks_steady(course: Course, path: Path, path_misfit: Array) -> Bool[Array,
     paired = course.has_interval & lane.previous(course.has_interval)
     by_height, by_pressure = (unevenness > 0.5 for unevenness in course.unevenness)
     all_even = ~lane.any(paired & by_height)
-    mostly_even = 10 * lane.count(paired & by_height & by_pressure) <= 3 * lane.count(paired)
+    mostly_even = 10 * lane.tally(paired & by_height & by_pressure) <= 3 * lane.tally(paired)
     stated = course.stated_interval
     even_times = ~lane.any(paired & (jnp.abs(stated - lane.previous(stated)) > 1))
     return (all_even & (even_times | ~path.moves)) | (

@@ -12,7 +12,9 @@ from ..._errors import InputError
 from ..._files import atomic_write
 from ...flights import JointParameters
 
-_FORMAT, _VERSION = "jaxsplines joint parameters", 1
+_FORMAT, _VERSION = "jaxsplines joint parameters", 2
+# Version 2 shows the network more features. Version 1 has columns for the first so many only.
+_VERSION_1_COLUMNS = {"course": 49, "sweep": 25}
 
 
 def save_parameters(parameters: JointParameters, path: str | PathLike[str]) -> None:
@@ -46,7 +48,7 @@ def load_parameters(path: str | PathLike[str]) -> JointParameters:
     **Returns:**
 
     `JointParameters` whose leaves are float64 NumPy arrays, which suit every precision and device.
-    Raises `InputError` if the file holds anything else, or another version of the format.
+    Raises `InputError` if the file holds anything else, or a later version of the format.
     """
     content = Path(path).expanduser().read_bytes()
     try:
@@ -69,24 +71,29 @@ def _plain(value: Any) -> Any:
 def _from_document(document: Any) -> JointParameters:
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError("it does not hold the joint estimator's parameters")
-    if document.get("version") != _VERSION:
+    version, layout = document.get("version"), JointParameters.default()
+    if version not in (1, _VERSION):
         raise ValueError(
-            f"its format version is {document.get('version')!r}, "
-            f"but this release of jaxsplines reads version {_VERSION}"
+            f"its format version is {version!r}, "
+            f"but this release of jaxsplines reads versions 1 and {_VERSION}"
         )
-    return _restore(document, JointParameters.default())
+    columns = _VERSION_1_COLUMNS if version == 1 else {}
+    return _restore(document, layout, columns)
 
 
-def _restore(section: Any, layout: Any) -> Any:
-    """A record like `layout`, filled from one `section` of a document."""
+def _restore(section: Any, layout: Any, columns: dict[str, int]) -> Any:
+    """A record like `layout`, from a `section` that may store fewer `columns` of some matrices."""
     found = {}
     for name, like in ((field.name, getattr(layout, field.name)) for field in fields(layout)):
         if not isinstance(section, dict) or name not in section:
             raise ValueError(f"`{name}` is missing")
-        entry = section[name]
-        found[name] = (
-            _restore(entry, like) if is_dataclass(like) else _array(name, entry, like.shape)
-        )
+        if is_dataclass(like):
+            found[name] = _restore(section[name], like, columns)
+        elif name in columns:
+            stored = _array(name, section[name], (len(like), columns[name]))
+            found[name] = np.pad(stored, ((0, 0), (0, like.shape[1] - columns[name])))
+        else:
+            found[name] = _array(name, section[name], like.shape)
     return replace(layout, **found)
 
 

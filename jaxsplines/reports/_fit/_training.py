@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from ..._arrays import as_integer
 from ..._errors import InputError
-from ..._limits import FASTEST_CLIMB
+from ..._limits import FASTEST_CLIMB, is_valid_position
 from ...flights import (
     JointParameters,
     Profile,
@@ -22,13 +22,14 @@ from ...flights import (
 from .._interpret._reports import Reports
 from .._read._files import interpret_reports
 from .._recover import recover
-from ._coarsening import Samples, coarsen, stack_examples
+from ._coarsening import Samples, coarsen, pack_examples
 
+BATCH_SIZE = 48  # lanes
 _WIDEST_GATE = 3.0  # s
 _FEWEST_REPORTS = 8
 _SHORTEST_FLIGHT = 180.0  # s
 _HELD_OUT_SHARE = 0.2
-_EXAMPLES_PER_STEP, _MOST_EXAMPLES, _SCORED_EXAMPLES = 16, 100_000, 1024
+_EXAMPLES_PER_STEP, _MOST_EXAMPLES, _SCORED_EXAMPLES = 24, 100_000, 1024
 # Recorded speeds beyond these, m/s, are in some other unit.
 _FASTEST = {"vertical_speed": FASTEST_CLIMB, "airspeed": 350.0}
 
@@ -78,10 +79,10 @@ def fit_parameters(
     fleet = [fleet[index] for index in rng.permutation(len(fleet))]
     count = max(1, round(_HELD_OUT_SHARE * len(fleet))) if len(fleet) > 1 else 0
     held_out, fitted = (
-        [t for tracks in part for t in tracks] for part in (fleet[:count], fleet[count:])
+        [t for flights in part for t in flights] for part in (fleet[:count], fleet[count:])
     )
 
-    profiles, truth = _draw(fitted, min(_EXAMPLES_PER_STEP * max(steps, 4), _MOST_EXAMPLES), rng)
+    profiles, truth = _draw(fitted, min(_EXAMPLES_PER_STEP * max(steps, 12), _MOST_EXAMPLES), rng)
     if progress is not None:
         progress(0, steps)
     fit = fit_joint_parameters(
@@ -90,6 +91,7 @@ def fit_parameters(
         **truth,
         initial=initial,
         steps=steps,
+        batch_size=BATCH_SIZE,
         on_step=progress and (lambda step, _: progress(step, steps)),
     )
     scored = _draw(held_out or fitted, _SCORED_EXAMPLES, rng)
@@ -111,15 +113,16 @@ def _find_flights(
     result = recover(bare, parameters=parameters, precision="float32")
     table = reports.canonical.assign(profile=result["profile"])
     table["height"] = table["height"].fillna(pd.Series(pressure_altitude(table["pressure"])))
+    placed = is_valid_position(table["latitude"], table["longitude"])
+    table.loc[~placed, ["latitude", "longitude"]] = np.nan
     table["time"] = (table["time"] - table["time"].min()).dt.total_seconds()
     for name in ("vertical_speed", "airspeed", "ground_speed"):
         drawn = result[name] + result[f"{name}_sd"] * rng.normal(size=len(result))
         table[name] = known.get(name, drawn)
-    table = table[(result["half_gate"] <= _WIDEST_GATE) & result["vertical_speed"].notna()]
+    table = table.loc[(result["half_gate"] <= _WIDEST_GATE) & result["vertical_speed"].notna()]
     fleet = {}
-    for _, rows in (
-        table.drop_duplicates(["profile", "time"]).sort_values("time").groupby("profile")
-    ):
+    for _, rows in table.sort_values("time").groupby("profile"):
+        rows = rows.drop_duplicates("time")
         if len(rows) >= _FEWEST_REPORTS and np.ptp(rows["time"]) >= _SHORTEST_FLIGHT:
             fleet.setdefault(rows["aircraft"].iloc[0], []).append(Samples.of(rows))
     if not fleet:
@@ -145,8 +148,8 @@ def _recorded(table: pd.DataFrame, name: str, column: Hashable) -> np.ndarray:
     return values
 
 
-def _draw(tracks: list[Samples], count: int, rng: Generator) -> tuple[Profile, dict[str, Any]]:
-    return stack_examples([coarsen(tracks[i], rng) for i in rng.integers(len(tracks), size=count)])
+def _draw(flights: list[Samples], count: int, rng: Generator) -> tuple[Profile, dict[str, Any]]:
+    return pack_examples([coarsen(flights[i], rng) for i in rng.integers(len(flights), size=count)])
 
 
 def _score(parameters: JointParameters, profiles: Profile, truth: dict[str, Any]) -> pd.Series:

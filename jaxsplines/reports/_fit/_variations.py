@@ -1,23 +1,19 @@
-"""Varied one-second flights, rebuilt from a folder of reports with known answers.
+"""New histories of height and speed, made from recorded ones.
 
-Only each leg's history of height and ground speed is kept. Places, headings and winds are drawn
-afresh, so that a fit can learn neither the folder's geography nor its simulated wind.
+Aircraft, airfields and procedures are drawn afresh, so that a fit learns no one day at one city.
 """
 
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
-from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, make_smoothing_spline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
-from ...flights import EARTH_RADIUS
-from ._coarsening import Samples
+from ._coarsening import FOOT
 
-METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+GRAVITY = 9.81
+FLIGHT_LEVELS = 1000 * FOOT  # apart
 
 
 class Motion(NamedTuple):
@@ -31,79 +27,53 @@ class Motion(NamedTuple):
         return Motion(self.height[::-1], -self.climb[::-1], self.speed[::-1])
 
 
-def read_legs(folder: Path) -> dict[int, list[Samples]]:
-    """Each leg's profiles at their true times."""
-    reports = pd.read_csv(folder / "reports.csv")
-    table = reports.join(pd.read_csv(folder / "truth.csv").drop(columns="aircraft"))
-    stated = pd.to_datetime(table.time, utc=True)
-    table["time"] = (stated - stated.min()).dt.total_seconds() + table.time_offset
-    table["ground_speed"] = np.nan
-    legs = {}
-    for (leg, _), rows in table.sort_values("time").groupby(["leg", "aircraft"]):
-        track = Samples(*rows[list(Samples._fields)].to_numpy().T)
-        legs.setdefault(leg, []).append(track._replace(time=np.round(track.time - track.time[0])))
-    return legs
+class Leg(NamedTuple):
+    """A recorded motion, and how many seconds each moment lies from a recorded one."""
+
+    motion: Motion
+    unknown: np.ndarray
 
 
-def rebuild(profiles: list[Samples]) -> tuple[Motion, np.ndarray]:
-    """One leg at every second from all its profiles, and the seconds at which it is known."""
-    merged = _merge(profiles)
-    knots, group = np.unique(merged.time - merged.time[0], return_inverse=True)
-    count, seconds = np.bincount(group), np.arange(knots[-1] + 1)
-
-    def at_knots(values: np.ndarray) -> np.ndarray:
-        return np.bincount(group, values) / count
-
-    def smooth(values: np.ndarray, stiffness: float):  # noqa: ANN202
-        return make_smoothing_spline(knots, at_knots(values), count, stiffness)
-
-    climb = PchipInterpolator(knots, at_knots(merged.vertical_speed))(seconds)
-    # What the recorded rates leave unexplained of a long step happened inside it.
-    lengths = np.diff(knots)
-    step = np.searchsorted(knots, seconds[:-1], "right") - 1
-    bump = np.pi / 2 * np.sin(np.pi * (seconds[:-1] - knots[step]) / lengths[step])
-    sense = np.sign(climb.mean())
-    floor = np.minimum(sense * climb, 0)
-    for _ in range(3):
-        missing = np.diff(at_knots(merged.height) - _integrate(climb)[knots.astype(int)])
-        climb[:-1] += bump * (missing * lengths**2 / (lengths**3 + 28**3))[step]
-        # An unseen pause is a level-off, not a reversal.
-        climb = sense * np.maximum(sense * climb, floor)
-    height = _integrate(climb)
-    height += smooth(merged.height - height[knots.astype(int)][group], 60)(seconds)
-
-    # The recorded ground speed is real, whereas the airspeed has a simulated wind in it.
-    east = smooth(merged.longitude * np.cos(np.radians(merged.latitude.mean())), 1e4)(knots, 1)
-    track = np.arctan2(east, smooth(merged.latitude, 1e4)(knots, 1))[group]
-    angle = np.radians(merged.wind_direction) - track
-    across = merged.wind_speed * np.sin(angle)
-    ground = np.sqrt(merged.airspeed**2 - across**2) - merged.wind_speed * np.cos(angle)
-    return Motion(height, climb, smooth(ground, 300)(seconds)), knots
-
-
-def vary(motion: Motion, knots: np.ndarray, rng: Generator) -> Motion:
-    """The leg as another aircraft might have flown it, from another airfield."""
+def vary(leg: Leg, rng: Generator) -> Motion:
+    """The leg as another aircraft might have flown it, on another day, from another airfield."""
+    motion = leg.motion
+    if motion.speed[0] < 105 and motion.climb[:60].mean() > 3:
+        motion = _depart_otherwise(motion, rng)
     height, climb, speed = motion
-    seconds = np.arange(len(height))
-    # Between its known seconds the rebuilt leg is too smooth.
-    unknown = np.abs(seconds - knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, seconds)])
-    ripple = wander(rng, len(height), 6) * np.minimum(unknown / 8, 1)
-    ripple *= 0.1 * np.minimum(np.abs(climb), 10)
-    drift = _integrate(ripple)
-    height, climb = height + drift - gaussian_filter1d(drift, 30, mode="nearest"), climb + ripple
+    count = len(height)
+    # Between its known seconds a rebuilt leg is too smooth, and some days are rougher than others.
+    ripple = 0.1 * wander(rng, count, 6) * np.minimum(leg.unknown / 8, 1)
+    swell = gaussian_filter1d(wander(rng, count, 15), rng.uniform(3, 8))
+    roughness = rng.uniform(0, 0.3) * (rng.random() < 0.5)
+    ripple += swell * (roughness + np.minimum(leg.unknown / 100, 0.2))
+    ripple *= np.clip(climb, -6, 12)
+    drift = integrate(ripple)
+    trend = gaussian_filter1d(drift, 30, mode="nearest")
+    # Height that is gained early is paid for in speed.
+    speed = speed - rng.uniform(0.3, 1) * GRAVITY * (drift - trend) / np.maximum(speed, 60)
+    height, climb = height + drift - trend, climb + ripple - np.gradient(trend)
 
-    taller, slower, faster = np.exp(rng.normal(0, [0.08, 0.1, 0.04]))
+    taller, slower, faster = np.exp(rng.normal(0, [0.08, 0.1, 0.045]))
     kind = rng.random()
-    if kind < 0.1:  # A turboprop, or something slower still.
-        speed = np.interp(speed, [0, 80, 150, 280], [0, 70, 105, 145]) * rng.uniform(0.7, 1.2)
+    if kind < 0.11:  # A turboprop, or something slower still.
+        speed = np.interp(speed, [0, 80, 150, 280], [0, 70, 110, 145]) * rng.uniform(0.7, 1.2)
+        # At a set power, it flies slower in a climb and faster in a descent.
+        lagging: Any = lfilter([1 / 40], [1, 1 / 40 - 1], np.clip(climb, -8, 8) - 4)
+        aloft = np.minimum((height - height.min()) / 1000, 1)
+        speed -= rng.uniform(0, 4) * lagging * aloft * speed / 120
         taller, slower = taller * rng.uniform(0.6, 0.9), slower * rng.uniform(1, 1.6)
-    elif kind < 0.12:
-        slower /= rng.uniform(1.3, 3.5)
-    elif kind < 0.3:
+    elif kind < 0.21:  # A regional jet, or a heavy one.
+        faster, slower = faster * rng.uniform(0.82, 1.08), slower * rng.uniform(1.1, 1.6)
+    elif kind < 0.25:  # A business jet, or something steeper still.
+        slower /= 1.2 + rng.exponential(0.5)
+    elif kind < 0.35:
         slower *= np.exp(rng.normal(-0.05, 0.2))
     elevation = rng.normal(-30, 90) + (rng.exponential(600) if rng.random() < 0.25 else 0)
-    speed = speed * faster * (1 + 5e-5 * elevation) + wander(rng, len(height), 200) * 2.5
-    moments = np.arange(0, seconds[-1], 1 / slower)
+    if kind > 0.11 and rng.random() < 0.5:  # Level-offs stay at flight levels.
+        taller, elevation = 1, FLIGHT_LEVELS * round(elevation / FLIGHT_LEVELS)
+    speed = speed * faster * (1 + 5e-5 * elevation)
+    speed *= 1 + rng.uniform(0.01, 0.045) * gaussian_filter1d(wander(rng, count, 150), 8)
+    seconds, moments = np.arange(count), np.arange(0, count - 1, 1 / slower)
     return Motion(
         np.interp(moments, seconds, height) * taller + elevation,
         np.interp(moments, seconds, climb) * taller / slower,
@@ -111,36 +81,82 @@ def vary(motion: Motion, knots: np.ndarray, rng: Generator) -> Motion:
     )
 
 
-def continue_to_cruise(motion: Motion, level: float, speed: float, rng: Generator) -> Motion:
-    """A climb carried on by simulation to a cruising level and speed, and then held."""
+def _depart_otherwise(motion: Motion, rng: Generator) -> Motion:
+    """A departure at another take-off thrust, which may also gather speed lower down.
+
+    Of ICAO's two noise abatement procedures, one accelerates from 3,000 ft and the other from as
+    low as 800 ft. Any one airport sees mostly one of them.
+    """
+    height, climb, speed = motion
+    above = height - height[0]
+    takeoff = gaussian_filter1d(1.0 * (above < rng.uniform(250, 600)), 4)
+    boost = climb * takeoff * rng.uniform(-0.2, 0.45)
+    # The height that this gains fades away, so that later level-offs keep their levels.
+    height = height + integrate(boost) * np.exp(-above / 2000)
+    if rng.random() < 0.55:
+        kinetic = speed**2 / (2 * GRAVITY)
+        energy, start = height + kinetic, np.argmax(above > rng.uniform(220, 600))
+        sooner = kinetic[start] + rng.uniform(0.45, 0.7) * (energy - energy[start])
+        limit = (rng.uniform(108, 132) * (1 + 5e-5 * above)) ** 2 / (2 * GRAVITY)
+        gain = np.maximum(np.minimum(sooner, limit) - kinetic, 0) * np.clip(3 - above / 1200, 0, 1)
+        gain = gaussian_filter1d(gain, 5)
+        height, speed = height - gain, np.sqrt(2 * GRAVITY * (kinetic + gain))
+    return Motion(height, climb + np.gradient(height - motion.height), speed)
+
+
+def continue_to(
+    motion: Motion, level: float, speed: float, rng: Generator, *, descent: bool = False
+) -> Motion:
+    """An outward leg carried on by simulation up to a cruising level and speed.
+
+    A `descent` is one that has been reversed. Unlike a climb, it does not slacken aloft.
+    """
     gap = level - motion.height[-1]
-    rate = rng.uniform(5, 14)
-    count = int(2.5 * abs(gap) / rate + rng.uniform(100, 1500))
+    count = int(gap / 1.5 + 400)
     seconds = np.arange(count)
-    climb = rate * np.exp(0.25 * wander(rng, count, 40) - seconds / rng.uniform(900, 4000))
-    for _ in range(rng.poisson(0.8)):
-        start = rng.integers(count)
-        climb[start : start + int(rng.exponential(150))] = 0
-    climb = np.sign(gap) * climb * (_integrate(climb) < abs(gap))
-    if rng.random() < 0.3:  # A step to the next flight level.
-        start = rng.integers(count)
-        climb[start : start + rng.choice([60, 120])] += rng.choice([-5.08, 5.08])
-    climb = gaussian_filter1d(climb, 5) + 0.1 * wander(rng, count, 5)
+    rate = np.clip(motion.climb[-120:].mean(), 5, 14) * rng.uniform(0.8, 1.15)
+    rate, slackening = (rng.uniform(6, 14), 1e4) if descent else (rate, rng.uniform(700, 3500))
+    unrest = rng.uniform(0.1, 0.35) * gaussian_filter1d(wander(rng, count, 25), 4)
+    climb = rate * np.exp(unrest) / (1 + seconds / slackening)
     climb += (motion.climb[-1] - climb[0]) * np.exp(-seconds / 20)
-    height = motion.height[-1] + _integrate(climb)
-    progress = np.clip(np.abs(height - height[0]) / (min(level, 9000) - height[0] + 1e-9), 0, 1)
+    # Each stage ends by capturing its level.
+    stops = level - FLIGHT_LEVELS * rng.integers(1, 12, rng.poisson(0.6))
+    stages, start, height = [], 0, motion.height[-1]
+    for stop in np.unique([*stops[stops > height + 200], level]):
+        gained = np.cumsum(np.maximum(climb[start:], 0.5))
+        length = np.searchsorted(gained, stop - height) + 1
+        hold = int(30 + rng.exponential(100))
+        moments = np.arange(length + hold).clip(max=min(length, len(gained)) - 1)
+        stages.append(np.minimum(height + gained[moments], stop))
+        start, height = min(start + length, count - 1), stages[-1][-1]
+    heights = np.concatenate([motion.height[-1:], *stages])
+    eased = gaussian_filter1d(heights, rng.uniform(4, 10), mode="nearest")
+    seconds = np.arange(len(heights))
+    heights = eased + (heights - eased) * np.exp(-((seconds / 20) ** 2))
+    progress = np.clip((heights - heights[0]) / max(min(level, 9000) - heights[0], 300), 0, 1)
     progress = gaussian_filter1d(np.maximum(progress, 1 - np.exp(-seconds / 900)), 30)
-    speeds = speed * progress + motion.speed[-1] * (1 - progress) + 4 * wander(rng, count, 250)
+    speeds = speed * progress + motion.speed[-1] * (1 - progress)
+    speeds += 3 * wander(rng, len(heights), 250)
     speeds += (motion.speed[-1] - speeds[0]) * np.exp(-seconds / 100)
-    return join(motion, Motion(height, climb, speeds))
+    # Even in level flight, a recorded vertical speed wavers.
+    climb = np.gradient(heights) + rng.uniform(0.1, 0.35) * wander(rng, len(heights), 5)
+    return join(motion, Motion(heights, climb, speeds))
+
+
+def follow(motion: Motion, cruise: Motion, speed: float) -> Motion:
+    """A motion followed by a stretch of `cruise`, which is moved to its height and to `speed`."""
+    speeds = speed * (1 + 0.6 * (cruise.speed / cruise.speed.mean() - 1))
+    speeds += (motion.speed[-1] - speeds[0]) * np.exp(-np.arange(len(speeds)) / 120)
+    heights = cruise.height - cruise.height[0] + motion.height[-1]
+    return join(motion, Motion(heights, cruise.climb, speeds))
 
 
 def add_runway(motion: Motion, rng: Generator) -> Motion:
-    """An outward leg preceded by taxiing, the take-off run and the rotation."""
-    seconds = np.arange(-rng.integers(50, 200), 1)
+    """An outward leg preceded by its rotation, and perhaps by the take-off run and taxiing."""
+    seconds = np.arange(-rng.choice([rng.integers(3, 10), rng.integers(50, 200)]), 1)
     climb = motion.climb[0] * np.clip(1 + seconds / 8, 0, 1)
     speed = np.maximum(motion.speed[0] + 2 * np.minimum(seconds + 6, 0), rng.uniform(3, 12))
-    height = _integrate(climb)
+    height = integrate(climb)
     return join(Motion(height - height[-1] + motion.height[0], climb, speed), motion)
 
 
@@ -158,67 +174,13 @@ def steady_motion(rng: Generator) -> Motion:
     return motion if rng.random() < 0.6 else motion.reversed()
 
 
-def fly(motion: Motion, rng: Generator, *, straight: bool = False) -> Samples:
-    """The motion flown somewhere on Earth, through random turns and a random wind."""
-    height, climb, speed = motion
-    count = len(height)
-    turn_rate = np.zeros(count)
-    for start in rng.integers(0, count, 0 if straight else rng.poisson(count / 190)):
-        above = height[start] - height.min()
-        if (climb[start] < 0 and above < 700) or rng.random() < height[start] / 14_000:
-            continue
-        rate = min(9.81 * np.tan(np.radians(rng.uniform(12, 26))) / speed[start], 0.052)
-        angle = min(rng.exponential(1.1 if height[start] < 4000 else 0.45), 3.6)
-        turn_rate[start : start + int(angle / rate)] = rng.choice([-rate, rate])
-    heading = rng.uniform(0, 2 * np.pi) + np.cumsum(gaussian_filter1d(turn_rate, 3))
-
-    # Velocities are complex numbers: north + i east.
-    low, high = rng.normal(0, 1, (2, 2)) @ [1, 1j] * [4, 14]
-    wind = low + (high - low) * height / 10_000
-    gusts = (wander(rng, count, 60) + 1j * wander(rng, count, 60)) * (0 if straight else 1.2)
-    velocity = speed * np.exp(1j * heading) + wind + gusts
-    if not straight and rng.random() < 0.3:
-        # The wind that changed a recorded ground speed is unknown, so either speed may be its kin.
-        velocity = speed * np.exp(1j * heading)
-        speed = np.abs(velocity - wind - gusts)
-    # A position is a second or so old when it is reported.
-    lag = 0 if straight else rng.uniform(0, 1) * rng.normal(size=count)
-    north = _integrate(velocity.real) + lag * velocity.real
-    latitude = rng.uniform(-65, 65) + north / METRES_PER_DEGREE
-    eastward = velocity.imag / np.cos(np.radians(latitude)) / METRES_PER_DEGREE
-    longitude = (rng.uniform(0, 360) + _integrate(eastward) + lag * eastward) % 360 - 180
-    measured = wind + gusts + (0 if straight else 0.7 * rng.normal(size=(count, 2)) @ [1, 1j])
-    direction = np.degrees(np.angle(-measured)) % 360
-    return Samples(
-        np.arange(count, dtype=float),
-        *(height, latitude, longitude, direction, np.abs(measured)),
-        *(climb, speed, np.abs(velocity)),
-    )
-
-
 def wander(rng: Generator, count: int, timescale: float) -> np.ndarray:
     """Red noise of unit variance, one value a second."""
     decay = np.exp(-1 / timescale)
     shocks = rng.normal(size=count) * np.sqrt(1 - decay**2)
     shocks[0] = rng.normal()
-    return lfilter([1], [1, -decay], shocks)
+    return np.asarray(lfilter([1], [1, -decay], shocks))
 
 
-def _integrate(rate: np.ndarray) -> np.ndarray:
+def integrate(rate: np.ndarray) -> np.ndarray:
     return np.cumsum(rate) - (rate + rate[0]) / 2
-
-
-def _merge(profiles: list[Samples]) -> Samples:
-    """A leg's profiles on one clock. Each has its own origin, which matching heights reveals."""
-    merged, *others = sorted(profiles, key=lambda track: -len(track.time))
-    for track in others:
-        times, first = np.unique(merged.time, return_index=True)
-        path = CubicHermiteSpline(times, merged.height[first], merged.vertical_speed[first])
-        shifts = np.arange(-900, 900)
-        moments = np.clip(track.time + shifts[:, None], times[0] - 30, times[-1] + 30)
-        nearest = np.abs(moments[..., None] - times).min(axis=-1)
-        misfit = np.log1p(((path(moments) - track.height) / (6 + nearest)) ** 2).sum(axis=1)
-        track = track._replace(time=track.time + shifts[np.argmin(misfit)])
-        merged = Samples(*map(np.concatenate, zip(merged, track, strict=True)))
-        merged = merged.take(np.argsort(merged.time, kind="stable"))
-    return merged

@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 
-from jaxsplines.reports._fit._coarsening import EXAMPLE_SIZE, Samples, coarsen, stack_examples
+from jaxsplines.reports._fit._coarsening import LANE_SIZE, Samples, coarsen, pack_examples
 
 
 def test_examples_are_varied_and_keep_their_truth():
@@ -11,19 +12,28 @@ def test_examples_are_varied_and_keep_their_truth():
         5000 + t, 10 * t, 40 + t / 900, 5 + t / 700, 270 * one, 9 * one, 10 * one, t, one
     )
     rng = np.random.default_rng(0)
-    profiles, truth = stack_examples([coarsen(track, rng) for _ in range(400)])
-    mask, stated, gate = map(np.asarray, (profiles.mask, profiles.time, profiles.half_gate))
-    sample = truth["airspeed"]
+    examples = [coarsen(track, rng) for _ in range(400)]
+    lanes, truth = pack_examples(examples)
+    mask = np.asarray(lanes.mask)
+    assert mask.shape[1] == LANE_SIZE
+    assert mask.mean() > 0.9
+    names = ("number", "time", "half_gate", "height", "latitude")
+    table = pd.DataFrame({name: np.asarray(getattr(lanes, name))[mask] for name in names})
+    table = table.assign(true_time=truth["time"][mask], sample=truth["airspeed"][mask])
+    each = table.groupby("number")
 
-    assert mask.sum(axis=1).min() == 2
-    assert mask.sum(axis=1).max() == EXAMPLE_SIZE
-    assert not (np.diff(stated, axis=1) < 0).any()
-    shift = truth["time"] - sample
-    assert np.nanmax(np.abs(shift - shift[:, :1])) < 1e-3
-    by_minute = gate == 30
-    assert 0.7 < by_minute[mask].mean() < 0.95
-    assert not (stated[by_minute] % 60).any()
-    assert np.abs(stated - truth["time"])[by_minute].max() <= 30
-    assert np.mean(np.abs(profiles.height - 10 * sample)[mask] <= 15.3) > 0.99
-    assert 0.02 < np.isnan(profiles.latitude)[mask].mean() < 0.2
-    assert len(np.unique(np.nanmedian(np.diff(sample, axis=1), axis=1))) > 40
+    assert each.size().tolist() == [len(example.stated_time) for example in examples]
+    assert (table["number"].diff() != 0).sum() == len(examples)
+    assert each.size().min() == 2
+    assert 0.25 < (each.size() <= 8).mean() < 0.6
+    assert each["time"].is_monotonic_increasing.all()
+    assert (table["true_time"] - table["sample"]).groupby(table["number"]).agg(np.ptp).max() < 1e-3
+    by_minute, gate = table["half_gate"] == 30, table["half_gate"]
+    assert 0.6 < by_minute.mean() < 0.9
+    assert not (table["time"][by_minute] % 60).any()
+    assert gate.between(4, 29).any()
+    assert (gate > 60).any()
+    assert ((table["time"] - table["true_time"]).abs() <= gate + 1e-3)[gate > 3].all()
+    assert ((table["height"] - 10 * table["sample"]).abs() <= 15.3).mean() > 0.99
+    assert 0.02 < table["latitude"].isna().mean() < 0.2
+    assert each["sample"].agg(lambda sample: sample.diff().median()).nunique() > 40

@@ -25,15 +25,15 @@ def test_no_digit_is_lost(tmp_path, dtype):
     jax.tree.map(np.testing.assert_array_equal, loaded, parameters)
 
 
-def test_layout_of_version_1(saved):
+def test_layout_of_version_2(saved):
     """Users keep these files: a change here needs a new version number."""
     document = json.loads(saved.read_text())
-    assert (document.pop("format"), document.pop("version")) == ("jaxsplines joint parameters", 1)
+    assert (document.pop("format"), document.pop("version")) == ("jaxsplines joint parameters", 2)
     assert {name: np.shape(value) for name, value in document.pop("network").items()} == {
-        "course": (32, 49),
+        "course": (32, 59),
         "round_bias": (4, 32),
         "recall": (32, 32),
-        "sweep": (32, 25),
+        "sweep": (32, 28),
         "relay": (24, 32),
         "heed": (32, 32),
         "mix": (32, 32),
@@ -54,7 +54,11 @@ def test_layout_of_version_1(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version is 2, but this release of jaxsplines reads version 1"),
+        (
+            {"version": 3},
+            "format version is 3, but this release of jaxsplines reads versions 1 and 2",
+        ),
+        ({"version": 1}, r"`course` must be finite numbers in shape \(32, 49\)"),
         ({"format": "other"}, "does not hold the joint estimator's parameters"),
         ({"climb_sd": -1}, "`climb_sd` must be positive"),
         ({"climb_sd": "fast"}, "`climb_sd` must be a finite number"),
