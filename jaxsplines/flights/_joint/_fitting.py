@@ -95,8 +95,9 @@ def fit_joint_parameters(
 
     @jax.jit
     def update(free: Any, state: Any, gradient: Any) -> tuple[Any, Any]:
-        updates, state = optimizer.update(gradient, state, free)
-        return optax.apply_updates(free, updates), state
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count with floats.
+            updates, state = optimizer.update(gradient, state, free)
+            return optax.apply_updates(free, updates), state
 
     initial = JointParameters.default() if initial is None else initial
     free: Any = _map_scalars(jnp.log, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), initial))
