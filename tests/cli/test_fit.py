@@ -69,10 +69,10 @@ def test_the_gradient_matches_differences_despite_a_bad_member():
     for i, slope in enumerate(map(np.asarray, slopes)):
         size = np.linalg.norm(slope)
         losses = []
-        for step in (0.003, -0.003):
+        for step in (0.001, -0.001):  # A longer step crosses kinks, and a shorter one is rounding.
             moved = [*leaves[:i], leaves[i] + np.float32(step / size) * slope, *leaves[i + 1 :]]
             losses.append(float(_loss_and_gradient(layout.unflatten(moved), profiles, truth)[0]))
-        assert (losses[0] - losses[1]) / 0.006 == pytest.approx(size, rel=0.05, abs=1e-3)
+        assert (losses[0] - losses[1]) / 0.002 == pytest.approx(size, rel=0.02, abs=2e-3)
 
 
 def refusal(capsys, *arguments):
