@@ -186,7 +186,14 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """The deviations; the roots of the correlations' eigenvalues; their vectors; and soundness."""
     deviations = _safe_sqrt(matrix.diagonal())
     divisor = jnp.where(deviations > 0, deviations, 1)
-    values, vectors = jnp.linalg.eigh(matrix / divisor[:, None] / divisor[None])
+    correlations = matrix / divisor[:, None] / divisor[None]
+    values, vectors = jnp.linalg.eigh(correlations)
+    # The small eigenvalues carry the error of the large ones. A second pass, in a basis where the
+    # matrix is nearly diagonal and graded from large to small, brings it down to the input's own.
+    residual = correlations - matmul(vectors * values[None], vectors.T)
+    nearly_diagonal = jnp.diag(values) + matmul(vectors.T, matmul(residual, vectors))
+    values, turn = jnp.linalg.eigh(nearly_diagonal[::-1, ::-1])
+    vectors = matmul(vectors[:, ::-1], turn)
     rounding = jnp.finfo(matrix.dtype).eps * values[-1]
     sound = values[0] >= -16 * (rounding + jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5)
     sound &= ((deviations > 0)[:, None] | (matrix == 0)).all()
