@@ -178,6 +178,10 @@ def _report_variables(
     for role, part in (("wind_u", np.sin(direction)), ("wind_v", np.cos(direction))):
         whole = -own["wind_speed"] * part
         own[role] = np.where(np.isnan(whole), own.get(role, absent), whole)
+    if "temperature_departure" in reports._details:
+        implied = own.get("temperature", absent) - columns["temperature_departure"].to_numpy(float)
+        given = own.get("background_temperature", absent)
+        own["background_temperature"] = np.where(np.isnan(given), implied, given)
     if "baro_height" in reports._details:
         own["height"] = np.where(np.isnan(own["height"]), columns["baro_height"], own["height"])
     written = set()

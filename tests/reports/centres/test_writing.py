@@ -175,6 +175,13 @@ def test_a_new_ioda_file_is_in_si_units_whatever_the_table_was(tmp_path):
     assert read_reports(tmp_path / "new.hdf")["reported_vertical_speed"].tolist()[:2] == [10, 11]
 
 
+def test_a_new_ioda_file_keeps_departures(tmp_path):
+    table = pd.DataFrame({"aircraft": "A", "time": [START, START + 60], "height": 100.0})
+    table = table.assign(temperature=270.0, temperature_departure=[0.5, -0.25])
+    write_reports(table, tmp_path / "new.nc", layout="ioda")
+    assert read_reports(tmp_path / "new.nc")["temperature_departure"].tolist() == [0.5, -0.25]
+
+
 def test_a_new_ioda_file_keeps_a_rate_that_was_reported(tmp_path):
     reports = interpret_reports(written_by_netcdf(tmp_path / "in.nc"))
     result = with_estimates(reports.table)
