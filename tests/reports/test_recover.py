@@ -145,7 +145,9 @@ def test_energies_and_route_counts_equal_nceps_and_every_gate_is_met(truth_set):
     assert not fit.status.any()
     np.testing.assert_array_equal(np.asarray(fit.routes)[member], ncep.routes)
     clear = ncep.clear == 1
-    np.testing.assert_allclose(np.asarray(fit.energy)[member][clear], ncep.energy[clear], rtol=1e-6)
+    np.testing.assert_allclose(
+        np.asarray(fit.energy)[member][clear], ncep.energy[clear], rtol=1e-10
+    )
     assert np.nanmax(np.abs(fit.time - time)) <= 30
     np.testing.assert_allclose(reached, height, atol=1e-6)
 

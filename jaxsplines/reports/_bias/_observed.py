@@ -125,6 +125,10 @@ def observe(reports: Reports, result: pd.DataFrame, names: Mapping[str, str]) ->
     height[~is_valid_height(height) | says(Outcome.SPIKE, Outcome.CONFLICT)] = np.nan
     latitude[usable.row], longitude[usable.row] = usable.latitude, usable.longitude
     misplaced = says(Outcome.IMPOSSIBLE_POSITION, Outcome.CONTRADICTORY, Outcome.UNFLYABLE)
+    # A local barometer or GNSS can be 200 m from a neighbour's pressure altitude, which is 1.3 K.
+    own = reports.canonical
+    comparable = (is_valid_height(own["height"]) | own["pressure"].notna()).to_numpy()
+    misplaced |= ~comparable & comparable.any()
     stated = reports.canonical["time"].to_numpy("datetime64[us]")
     seconds = (stated - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 

@@ -10,16 +10,16 @@ import pandas as pd
 from ..._errors import InputError
 from ._cells import Cells
 from ._columns import CANONICAL, LEVEL_COLUMN, TIME_ROLES, find_columns, option_hint, role_of
-from ._details import read_flags, read_position, read_temperatures, read_wind
 from ._frames import as_source
-from ._heights import read_heights
-from ._ids import read_ids
 from ._layouts import translate
 from ._numbers import distinct_texts, is_missing, read_numbers
 from ._options import Options
 from ._reports import Form, Reports
+from ._roles._details import read_flags, read_position, read_temperatures, read_wind
+from ._roles._heights import read_heights
+from ._roles._ids import read_ids
+from ._roles._steps import steps_between
 from ._source import Source
-from ._steps import steps_between
 from ._times._calendar import NOT_A_TIME, find_zone
 from ._times._reader import TimeReader, Times, TimeStyle, order_in_pattern
 

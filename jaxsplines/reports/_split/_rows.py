@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..._limits import is_valid_height, is_valid_position, is_valid_wind
-from .._interpret._details import polar_wind
 from .._interpret._reports import Reports
+from .._interpret._roles._details import polar_wind
 from .._outcomes import Outcome, mark
 from ._height_sources import HeightSources, choose_heights
 from ._sorting import Groups, SortedReports, changes

@@ -117,6 +117,15 @@ def test_neighbours_give_the_bias_less_the_fleets_across_the_date_line(crowded, 
     np.testing.assert_allclose(across.table[ADDED[:2]], found.table[ADDED[:2]], atol=1e-6)
 
 
+def test_heights_from_a_local_barometer_are_not_compared_with_pressure_altitudes():
+    table, _ = airport(12, 3, gap=900)
+    local = table.aircraft == "00003"
+    mixed = table.assign(height=table.height.mask(local), baro_height=table.height + 180)
+    found = correct_temperatures(mixed)
+    assert found.table.corrected_temperature.notna().all()
+    assert found.aircraft.query("reports > 0").index.tolist() == sorted({*table.aircraft[~local]})
+
+
 def test_with_nothing_to_fit_the_rows_are_kept_and_say_why(plain):
     table = plain[0]
     apart = table.assign(latitude=table.aircraft.astype(int) * 2.0)

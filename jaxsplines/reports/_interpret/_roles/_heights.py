@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._limits import is_valid_height
-from ._cells import Cells
-from ._columns import option_hint
-from ._numbers import distinct_texts, is_numeric, read_numbers
+from ...._errors import InputError
+from ...._limits import is_valid_height
+from .._cells import Cells
+from .._columns import option_hint
+from .._numbers import distinct_texts, is_numeric, read_numbers
+from .._units import UNITS, Unit, convert, find_unit, squash
 from ._steps import steps_between
-from ._units import UNITS, Unit, convert, find_unit, squash
 
 _METRE, _FOOT = UNITS["height"]["m"], UNITS["height"]["ft"]
 _RATE = re.compile(

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._limits import FASTEST_WIND
-from ._cells import Cells
-from ._columns import FLAGS, QUALITIES
-from ._numbers import distinct_texts
+from ...._errors import InputError
+from ...._limits import FASTEST_WIND
+from .._cells import Cells
+from .._columns import FLAGS, QUALITIES
+from .._numbers import distinct_texts
 
 _YES = ("true", "t", "yes", "y", "1", "-1")
 _VERDICTS = ("good", "suspect", "rejected")

@@ -1,0 +1,1 @@
+"""The readers of ids, heights and the other roles, which judge by content too."""
