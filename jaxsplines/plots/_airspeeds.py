@@ -115,15 +115,15 @@ def plot_airspeeds(
     grid = figure.add_gridspec(len(groups), 2, width_ratios=[1.4, 1])
     panels = [figure.add_subplot(grid[row, 0]) for row in range(len(groups))]
     histogram = figure.add_subplot(grid[:, 1])
-    reports = flight.reports[flight.reports["time"].notna()]
-    if len(reports) < 2:
+    rows = flight.reports[flight.reports["time"].notna()]
+    if len(rows) < 2:
         for axes in panels:
             say_empty(axes, "No estimates in this profile.")
     else:
         fields = ("time", "height", "latitude", "longitude", "wind_direction", "wind_speed")
-        columns = [padded(reports[field].to_numpy()) for field in fields]
-        timed = Profile(*columns, mask=np.arange(columns[0].size) < len(reports))
-        own = padded(reports["airspeed" if flight.has("airspeed") else "ground_speed"].to_numpy())
+        columns = [padded(rows[field].to_numpy()) for field in fields]
+        timed = Profile(*columns, mask=np.arange(columns[0].size) < len(rows))
+        own = padded(rows["airspeed" if flight.has("airspeed") else "ground_speed"].to_numpy())
         _draw_methods(panels, groups, timed, own, f"result ({table.method})")
     panels[0].set_title(flight.title, fontsize="medium")
     speeds = table.reports["uncapped_airspeed"].fillna(table.reports[name])

@@ -87,20 +87,22 @@ def _pools(ids: _Ids, other: _Ids, time: np.ndarray) -> bool:
         return False
     if np.sum(other.codes >= 0) < 0.9 * np.sum(ids.codes >= 0):
         return False
-    rows = pd.DataFrame({"id": ids.codes, "other": other.codes, "time": time}).dropna()
+    rows: Any = pd.DataFrame({"id": ids.codes, "other": other.codes, "time": time}).dropna()
     rows = rows[(rows["id"] >= 0) & (rows["other"] >= 0)]
-    spans = rows.groupby(["id", "other"])["time"].agg(["min", "max", "size"]).sort_values("min")
+    spans: Any = (
+        rows.groupby(["id", "other"])["time"].agg(["min", "max", "size"]).sort_values("min")
+    )
     latest = spans.groupby("id")["max"].cummax().groupby("id").shift()
     overlapping = spans["min"] < latest
-    return len(ids.texts) == 1 < overlapping.sum() + 1 or overlapping.mean() > 0.4
+    return bool(overlapping.any() if len(ids.texts) == 1 else overlapping.mean() > 0.4)
 
 
 def _filled(ids: _Ids, other: _Ids) -> _Ids:
     """A flight number that goes with one tail number stands for it."""
     both = (ids.codes >= 0) & (other.codes >= 0)
-    partners = pd.Series(ids.codes[both]).groupby(other.codes[both]).agg(["min", "max"])
+    partners: Any = pd.Series(ids.codes[both]).groupby(other.codes[both]).agg(["min", "max"])
     partners = partners["min"][partners["min"] == partners["max"]]
-    stand_in = np.append(other.texts, None)
+    stand_in = np.array([*other.texts, None], object)
     stand_in[partners.index.to_numpy()] = ids.texts[partners.to_numpy()]
     places, texts = pd.factorize(np.concatenate([ids.texts, stand_in]))
     codes = np.where(ids.codes >= 0, ids.codes, places[len(ids.texts) :][other.codes])
