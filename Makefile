@@ -5,13 +5,16 @@ BIN := .venv/bin
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 KERNEL_TESTS := $(addprefix tests/,splines control vertical thompson flights bias)
 
-.PHONY: demo test test-optimised test-newest lint verify notebooks site
+.PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site
 
 demo: .venv/installed
 	$(BIN)/jaxsplines demo
 
 test: .venv/installed
-	$(BIN)/pytest $(PARALLEL)
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
+
+test-slow: .venv/installed
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 test-optimised: .venv/installed
 	$(BIN)/pytest $(PARALLEL) --optimised -m optimised

@@ -123,6 +123,7 @@ def test_no_solver_uses_a_rule_that_scan_would_drop():
     assert users <= {"_isolation.py", "_library.py", "_native.py", "_riccati.py"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_derivatives_equal_differences_of_values(name):
     if name.startswith("flights.") and not os.environ.get("JAXSPLINES_SLOW_TESTS"):

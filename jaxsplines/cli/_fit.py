@@ -39,8 +39,10 @@ def fit(
     parameters: Annotated[
         Path | None, typer.Option(help="Start from these parameters, not the shipped ones.")
     ] = None,
-    steps: Annotated[int, typer.Option(help="Optimiser steps.", min=1)] = 500,
-    seed: Annotated[int, typer.Option(help="Draws the coarsening.", min=0, max=2**31 - 1)] = 0,
+    steps: Annotated[int, typer.Option(help="Optimiser steps.", metavar="N", min=1)] = 500,
+    seed: Annotated[
+        int, typer.Option(help="Draws the reporting schedules.", metavar="N", min=0, max=2**31 - 1)
+    ] = 0,
     column: ColumnOption = None,
     units: UnitsOption = None,
     date_order: DateOrderOption = None,
@@ -50,7 +52,12 @@ def fit(
         bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")
     ] = False,
 ) -> None:
-    """Fit the joint estimator to your own finely timed flights, for recover --parameters."""
+    """Fit the joint estimator to your own finely timed flights, for recover --parameters.
+
+    \b
+    Example:
+      jaxsplines fit flights.csv -o parameters.json --airspeed true_airspeed
+    """
     check_output(output, inputs=inputs)
     reports = read_inputs(inputs, column, units, date_order, decimal, encoding)
 

@@ -38,6 +38,7 @@ def flights(tmp_path):
     return tmp_path / "flights.csv"
 
 
+@pytest.mark.slow
 def test_fitting_improves_on_held_out_flights(flights, tmp_path, capsys):
     start, fitted = tmp_path / "start.json", tmp_path / "fitted.json"
     save_parameters(JointParameters.untrained(jax.random.key(0)), start)
@@ -52,6 +53,7 @@ def test_fitting_improves_on_held_out_flights(flights, tmp_path, capsys):
     assert load_parameters(fitted).airspeed_sd != load_parameters(start).airspeed_sd
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_differences_despite_a_bad_member():
     """This is here, in the command's shapes, to share the slow compilation of its gradient."""
     t = np.arange(900.0)

@@ -123,7 +123,7 @@ def test_heights_from_a_local_barometer_are_not_compared_with_pressure_altitudes
     mixed = table.assign(height=table.height.mask(local), baro_height=table.height + 180)
     found = correct_temperatures(mixed)
     assert found.table.corrected_temperature.notna().all()
-    assert found.aircraft.query("reports > 0").index.tolist() == sorted({*table.aircraft[~local]})
+    assert set(found.aircraft.query("reports > 0").index) == set(table.aircraft[~local])
 
 
 def test_with_nothing_to_fit_the_rows_are_kept_and_say_why(plain):
