@@ -15,6 +15,8 @@ from ._options import (
     DateOrderOption,
     DecimalOption,
     EncodingOption,
+    OutputOption,
+    QuietOption,
     UnitsOption,
     option,
     read_inputs,
@@ -39,17 +41,12 @@ def bias(
             show_default=False,
         ),
     ],
-    output: Annotated[
-        Path,
-        option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o"),
-    ],
+    output: OutputOption,
     plot: Annotated[
         Path | None,
         option("Output", "Draw the bias before and after, and the worst aircraft.", metavar="FILE"),
     ] = None,
-    quiet: Annotated[
-        bool, option("Output", "Print only warnings and errors.", "--quiet", "-q")
-    ] = False,
+    quiet: QuietOption = False,
     departure: Annotated[
         str | None,
         option(

@@ -1,5 +1,6 @@
-"""The flags that say how to read reports, shared by the commands that do."""
+"""The flags that the commands on reports share."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,6 +17,11 @@ def option(panel: str, description: str, *names: str, metavar: str | None = None
     )
 
 
+OutputOption = Annotated[
+    Path,
+    option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o"),
+]
+QuietOption = Annotated[bool, option("Output", "Print only warnings and errors.", "--quiet", "-q")]
 ColumnOption = Annotated[
     list[str] | None,
     option(

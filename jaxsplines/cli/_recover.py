@@ -13,6 +13,8 @@ from ._options import (
     DateOrderOption,
     DecimalOption,
     EncodingOption,
+    OutputOption,
+    QuietOption,
     UnitsOption,
     option,
     read_inputs,
@@ -49,10 +51,7 @@ def recover(
             show_default=False,
         ),
     ],
-    output: Annotated[
-        Path,
-        option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o"),
-    ],
+    output: OutputOption,
     annotate: Annotated[
         Path | None,
         option("Output", "Copy an IODA or ODB-2 input, with the results added.", metavar="COPY"),
@@ -67,9 +66,7 @@ def recover(
     plot_airspeed: Annotated[
         Path | None, option("Output", "Draw the airspeeds of some profiles.")
     ] = None,
-    quiet: Annotated[
-        bool, option("Output", "Print only warnings and errors.", "--quiet", "-q")
-    ] = False,
+    quiet: QuietOption = False,
     column: ColumnOption = None,
     units: UnitsOption = None,
     date_order: DateOrderOption = None,
