@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flights import EARTH_RADIUS
+from ._resolution import is_near_minute
 from ._screening import LONG_ZIGZAG, POSITION_ALLOWANCE, overshoot, position_jumps, zigzags
 from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 
@@ -61,7 +62,7 @@ class _Part(NamedTuple):
 
 def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
     """The reports with a run for each aircraft, and those that cannot be given to one."""
-    near_minute = (reports.time + 2 * MICROSECONDS) % (60 * MICROSECONDS) <= 4 * MICROSECONDS
+    near_minute = is_near_minute(reports.time, 2)
     roughly = reports._replace(half_gate=np.where(near_minute, 30.0, 1.0))
     runs, track = Groups(changes(reports.run)), np.zeros(len(reports.row), np.int64)
     suspect = np.flatnonzero(runs.count((zigzags(roughly) >= LONG_ZIGZAG) | _out_of_reach(roughly)))

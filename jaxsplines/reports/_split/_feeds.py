@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ._resolution import is_near_minute
 from ._sorting import MEASURED, MICROSECONDS, Groups, SortedReports, changes
 
 _SAME_HEIGHT = 8.0  # m
@@ -41,7 +42,7 @@ def merge_feeds(reports: SortedReports) -> SortedReports:
 
 
 def _is_on_minute(time: np.ndarray) -> np.ndarray:
-    return (time + MICROSECONDS) % (60 * MICROSECONDS) <= 2 * MICROSECONDS
+    return is_near_minute(time, 1)
 
 
 def _twins(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ _SHORTEST_UNEVEN_STRETCH = 4
 def mend_times(reports: SortedReports, *, to_minutes: bool) -> np.ndarray:
     """The whole minutes or seconds that were stated, where storage has moved times off them."""
     time, runs = reports.time, Groups(changes(reports.run))
-    minute = _nearest(time, _MINUTE)
+    minute = nearest_minute(time)
     if (minute == time).all():
         return time
     off = (time - minute) / MICROSECONDS
@@ -67,6 +67,15 @@ def storage_step(reports: SortedReports) -> np.ndarray:
         if (telling := chance**evidence < _CHANCE).any():
             found[_on_lattice(time, runs, step, telling)] = step
     return runs.spread(found)
+
+
+def is_near_minute(time: np.ndarray, seconds: int) -> np.ndarray:
+    """Whether each time is within so many seconds of a whole minute."""
+    return (time + seconds * MICROSECONDS) % _MINUTE <= 2 * seconds * MICROSECONDS
+
+
+def nearest_minute(time: np.ndarray) -> np.ndarray:
+    return _nearest(time, _MINUTE)
 
 
 def _nearest(time: np.ndarray, step: int) -> np.ndarray:

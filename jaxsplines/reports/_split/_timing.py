@@ -6,7 +6,7 @@ import numpy as np
 
 from .._interpret._reports import Reports
 from ._aircraft import scaled_places
-from ._resolution import is_minute_timed, mend_times, storage_step
+from ._resolution import is_minute_timed, mend_times, nearest_minute, storage_step
 from ._rows import flagged
 from ._sorting import MICROSECONDS, SortedReports
 
@@ -17,7 +17,6 @@ _SECOND_HALF_GATES = {"joint": 0.5, "slalom": 3.0}
 # An interpolated time has the error of the minutes that it came from, and its own besides.
 _INTERPOLATED_HALF_GATE = 60.0
 _LONGEST_DELAY = 60.0  # s, from a report to its receipt
-_MINUTE = 60 * MICROSECONDS
 
 
 class TimeFlags(NamedTuple):
@@ -53,7 +52,7 @@ class Timing(NamedTuple):
     def stated_times(self, reports: SortedReports) -> np.ndarray:
         """The times as the aircraft gave them."""
         if self.kind == "ncep":
-            return (reports.time + _MINUTE // 2) // _MINUTE * _MINUTE
+            return nearest_minute(reports.time)
         return mend_times(reports, to_minutes=self.kind != "second")
 
     def half_gates(self, reports: SortedReports, flags: TimeFlags) -> np.ndarray:
