@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplines import read_reports, recover
-from jaxsplines._batching import default_chunk_size, usable_cores
+from jaxsplines._host._cores import usable_cores
+from jaxsplines._numerics._batching import default_chunk_size
 from jaxsplines.splines import fit_slalom
 
 from .flights import add_reports_option, as_profiles, load_reports, repeated

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import jax
 
-from jaxsplines._batching import usable_cores
+from jaxsplines._host._cores import usable_cores
 
 
 def best_seconds(run: Callable[[], object], repeats: int = 5) -> float:

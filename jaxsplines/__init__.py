@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from ._lazy import lazy_attributes
+from ._host._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from . import bias, checks, control, flights, plots, reports, splines, thompson, vertical
-    from ._batching import map_batch
     from ._errors import InputError, MissingExtraError
+    from ._numerics._batching import map_batch
     from ._status import Status
     from .reports import correct_temperatures, read_reports, recover
 
@@ -40,7 +40,7 @@ __getattr__ = lazy_attributes(
         "MissingExtraError": "._errors",
         "Status": "._status",
         "correct_temperatures": ".reports",
-        "map_batch": "._batching",
+        "map_batch": "._numerics._batching",
         "read_reports": ".reports",
         "recover": ".reports",
     },

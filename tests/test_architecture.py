@@ -12,18 +12,20 @@ import jaxsplines
 
 ROOT = Path(jaxsplines.__file__).parent
 KERNELS = {"splines", "control", "vertical", "thompson", "flights", "bias"}
+SHARED = {"_numerics", "_host"}
 MAY_IMPORT = {
-    "shared": set(),
-    "splines": set(),
-    "control": set(),
-    "thompson": set(),
-    "vertical": {"splines"},
-    "flights": {"splines"},
-    "bias": set(),
-    "checks": KERNELS,
-    "reports": {"vertical", "flights", "bias"},
-    "plots": {"reports", "flights", "splines"},
-    "cli": {"reports", "plots", "checks", *KERNELS},
+    "_numerics": set(),
+    "_host": set(),
+    "splines": {"_numerics"},
+    "control": {"_numerics"},
+    "thompson": {"_numerics"},
+    "vertical": {"_numerics", "splines"},
+    "flights": {"_numerics", "splines"},
+    "bias": {"_numerics"},
+    "checks": {"_numerics", *KERNELS},
+    "reports": {*SHARED, "vertical", "flights", "bias"},
+    "plots": {*SHARED, "reports", "flights", "splines"},
+    "cli": {*SHARED, "reports", "plots", "checks", *KERNELS},
 }
 HOST_LIBRARIES = {
     "pandas",
@@ -53,7 +55,7 @@ def imported_names(path):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_one_way(layer):
-    paths = list(ROOT.glob("_[a-z]*.py") if layer == "shared" else (ROOT / layer).rglob("*.py"))
+    paths = list((ROOT / layer).rglob("*.py"))
     assert paths
     for path in paths:
         for name in imported_names(path):
@@ -64,18 +66,24 @@ def test_imports_point_one_way(layer):
                 assert top not in HOST_LIBRARIES, f"{path.name} imports {name}"
 
 
-@pytest.mark.parametrize("layer", sorted(MAY_IMPORT.keys() - {"shared"}))
+@pytest.mark.parametrize("layer", sorted(MAY_IMPORT))
 def test_a_subpackage_uses_only_the_public_names_of_others(layer):
     for path in (ROOT / layer).rglob("*.py"):
         for name in imported_names(path):
             top, second, third, *_ = *name.split("."), "", ""
-            if top == "jaxsplines" and second in MAY_IMPORT and second != layer and third:
+            if top == "jaxsplines" and second in MAY_IMPORT.keys() - {layer, *SHARED} and third:
                 public = getattr(jaxsplines, second).__all__
                 assert third in public, f"{path.relative_to(ROOT)} imports {name}"
 
 
 def test_every_subpackage_has_a_layer():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(MAY_IMPORT) - {"shared"}
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+def test_only_the_errors_and_statuses_stand_outside_a_layer():
+    loose = list(ROOT.glob("_[a-z]*.py"))
+    assert {path.name for path in loose} == {"_errors.py", "_status.py"}
+    assert not [name for path in loose for name in imported_names(path) if "jaxsplines" in name]
 
 
 def test_help_loads_no_heavy_library_and_importing_changes_no_setting():

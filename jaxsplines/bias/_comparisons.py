@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, real_array, require_shape
+from .._numerics._arrays import (
+    Given,
+    as_floats,
+    as_integer,
+    broadcast_argument,
+    real_array,
+    require_shape,
+)
 
 
 class Comparisons(eqx.Module):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Given, as_floats, require_shape, require_type
+from .._numerics._arrays import Given, as_floats, require_shape, require_type
 from ._comparisons import Comparisons, Rows, gather_rows
 from ._predictors import outer
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays import Given, as_integer, require_shape, require_type
-from .._implicit import frozen, implicit, jvp_of
-from .._linalg import invert_definite
+from .._numerics._arrays import Given, as_integer, require_shape, require_type
+from .._numerics._implicit import frozen, implicit, jvp_of
+from .._numerics._linalg import invert_definite
 from .._status import Status, first_failure
 from ._comparisons import Comparisons, gather_rows
 from ._cost import ErrorModel

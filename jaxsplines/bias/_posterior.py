@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg import invert_definite
+from .._numerics._linalg import invert_definite
 from ._comparisons import Rows
 
 _MOST_GRADIENT_STEPS = 1000

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Given, as_floats, broadcast_argument, require_shape, require_type
 from .._errors import InputError, require_one_of
+from .._numerics._arrays import Given, as_floats, broadcast_argument, require_shape, require_type
 
 # How much aircraft are first supposed to differ in each coefficient, K per unit of its predictor.
 TYPICAL_SPREAD = {

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from ._predictors import GSI_PREDICTORS, TYPICAL_SPREAD, check_names
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._arrays import as_switch, real_array, require_type
+from .._numerics._arrays import as_switch, real_array, require_type
 from ._layout import Layout
 from ._report import Finding, Report
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import real_array
+from .._numerics._arrays import real_array
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import bias, control, splines, thompson
-from .._arrays import require_type
 from .._errors import InputError
-from .._linalg import inverse_or_zero
+from .._numerics._arrays import require_type
+from .._numerics._linalg import inverse_or_zero
 from ._checker import check_gradient
 from ._report import Report
 

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from .._destinations import STREAM, save_figure
 from .._errors import InputError
-from .._files import atomic_write, same_file
+from .._host._destinations import STREAM, save_figure
+from .._host._files import atomic_write, same_file
 from ._options import (
     ColumnOption,
     DateOrderOption,

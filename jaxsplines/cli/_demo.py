@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._destinations import check_figure_path, save_figure
+from .._host._destinations import check_figure_path, save_figure
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._files import check_output
+from .._host._files import check_output
 from ._options import (
     ColumnOption,
     DateOrderOption,

@@ -54,7 +54,7 @@ def operators(
     import numpy as np
 
     from .. import InputError, Status, reports, vertical
-    from .._files import check_output
+    from .._host._files import check_output
 
     def knots(target: str) -> Any:
         return vertical.optimise_knots(full, order, target=target).knots if optimise_knots else None

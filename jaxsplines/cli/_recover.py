@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from .._destinations import STREAM, save_figure
-from .._errors import InputError, import_extra
+from .._errors import InputError
+from .._host._destinations import STREAM, save_figure
+from .._host._extras import import_extra
 from ._options import (
     ColumnOption,
     DateOrderOption,

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from .._destinations import STREAM, check_figure_path, check_table_path
 from .._errors import InputError
-from .._files import check_output, same_file
+from .._host._destinations import STREAM, check_figure_path, check_table_path
+from .._host._files import check_output, same_file
 
 if TYPE_CHECKING:
     import pandas as pd

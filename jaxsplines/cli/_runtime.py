@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import typer
 
-from .._cache import evict
 from .._errors import InputError
+from .._host._cache import evict
 
 # Up to this many reports, optimising a kernel takes seconds and saves hundredths of a second.
 _FEW_REPORTS = 15_000
@@ -52,7 +52,7 @@ def read_while_starting(inputs: Sequence[str], read: Callable[[], _Read]) -> _Re
     start_jax()
     import jax
 
-    from .._executables import load_latest_early
+    from .._host._executables import load_latest_early
 
     if jax.device_count() == 1:
         load_latest_early(jax.devices()[0])

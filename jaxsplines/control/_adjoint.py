@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given
+from .._numerics._arrays import Given
 from .._status import Status, first_failure
 from ._arguments import all_finite, as_state, at_time
 from ._problem import (

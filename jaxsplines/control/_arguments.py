@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import require_shape
-from .._linalg import invert_definite, matmul, matvec, symmetrise
+from .._numerics._arrays import require_shape
+from .._numerics._linalg import invert_definite, matmul, matvec, symmetrise
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import matvec
+from .._numerics._linalg import matvec
 
 FaceSolver = Callable[[Array, Array, Array], Array]
 """`(H, free, b)` to the `x` that is zero where not free and has `H x = b` where free."""

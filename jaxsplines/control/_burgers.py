@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Given, as_floats, as_integer, require_shape
-from .._linalg import matmul, matvec
+from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._linalg import matmul, matvec
 from ._models import Method, discretise
 
 

@@ -9,9 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_flags, as_floats, as_integer, broadcast_argument, require_shape
 from .._errors import require_one_of
-from .._linalg import matmul, matvec
+from .._numerics._arrays import (
+    Given,
+    as_flags,
+    as_floats,
+    as_integer,
+    broadcast_argument,
+    require_shape,
+)
+from .._numerics._linalg import matmul, matvec
 from .._status import Status, first_failure
 from ._arguments import all_finite
 from ._box import box_minimum, face_minimum

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import Given, as_floats, as_integer, require_shape
-from .._batching import map_batch
 from .._errors import require_one_of
+from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._batching import map_batch
 from .._status import Status, first_failure
 from ._burgers import LowOrderModel, burgers_coefficients
 from ._correction import correction_matrix

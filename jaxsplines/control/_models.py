@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Given, as_floats, as_integer, require_shape, require_type
 from .._errors import require_one_of
-from .._implicit import frozen, implicit, jvp_of
-from .._linalg import matvec
+from .._numerics._arrays import Given, as_floats, as_integer, require_shape, require_type
+from .._numerics._implicit import frozen, implicit, jvp_of
+from .._numerics._linalg import matvec
 from ._arguments import matrix_per_step, vector_per_step
 from ._problem import Map, TreeLayout, as_args, float_trees, per_time, prepare
 

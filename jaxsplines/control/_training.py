@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Given, as_flags, require_shape
-from .._implicit import frozen, implicit, jvp_of
+from .._numerics._arrays import Given, as_flags, require_shape
+from .._numerics._implicit import frozen, implicit, jvp_of
 from .._status import Status, first_failure
 from ._arguments import all_finite
 from ._correction import Correction, Structure, allowed_entries, window_of_step

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import as_floats, real_array
+from .._numerics._arrays import as_floats, real_array
 
 SEA_LEVEL_PRESSURE = 101_325.0
 SEA_LEVEL_TEMPERATURE = 288.15

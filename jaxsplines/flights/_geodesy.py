@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Given, as_floats
+from .._numerics._arrays import Given, as_floats
 
 EARTH_RADIUS = 6_371_000.0
 """The radius of the spherical Earth, m."""

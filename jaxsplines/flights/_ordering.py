@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Given, require_type
+from .._numerics._arrays import Given, require_type
 from ._geodesy import EARTH_RADIUS, unit_position
 from ._lanes import Lane
 from ._profile import Profile

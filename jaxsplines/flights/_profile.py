@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import (
+from .._numerics._arrays import (
     as_flags,
     as_floats,
     broadcast_argument,

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import Given, as_flags, as_floats, as_integer, require_shape
 from .._errors import require_one_of
+from .._numerics._arrays import Given, as_flags, as_floats, as_integer, require_shape
 from ._atmosphere import (
     SEA_LEVEL_PRESSURE,
     SEA_LEVEL_TEMPERATURE,

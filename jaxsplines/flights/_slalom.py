@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats
-from .._limits import is_valid_height
+from .._numerics._arrays import Given, as_floats
+from .._numerics._limits import is_valid_height
 from ..splines import fit_slalom
 from ._airspeed._estimate import airspeed_estimate
 from ._ordering import invert_permutation, rank_by_time

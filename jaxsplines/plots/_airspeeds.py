@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import require_shape
+from .._numerics._arrays import require_shape
 from ..flights import AIRSPEED_LIMITS, AIRSPEED_METHODS, Profile, airspeed_estimate
 from ..reports import Reports
 from ._figure import ESTIMATE_COLOUR, GATE_COLOUR, TRUTH_COLOUR, new_figure, say_empty, tidy_axes

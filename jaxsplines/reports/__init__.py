@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .._lazy import lazy_attributes
+from .._host._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from ._bias._coefficients import BiasCoefficients

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._limits import FASTEST_CLIMB, FASTEST_FLIGHT
+from .._numerics._limits import FASTEST_CLIMB, FASTEST_FLIGHT
 from ._outcomes import NO_AIRSPEED, Outcome
 from ._run._packing import Estimates
 from ._split._profiles import Profiles

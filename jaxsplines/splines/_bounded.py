@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, broadcast_argument, require_shape
+from .._numerics._arrays import Given, as_floats, broadcast_argument, require_shape
 from .._status import Status, first_failure
 from ._contacts import Bounds, find_contacts, solve_on
 from ._loops import run_search

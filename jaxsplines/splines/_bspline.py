@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, as_switch, require_shape
-from .._projection import base_interval, knots_are_sorted
+from .._numerics._arrays import Given, as_floats, as_integer, as_switch, require_shape
+from .._numerics._projection import base_interval, knots_are_sorted
 
 
 def checked_order(order: Any, knots: Array) -> int:

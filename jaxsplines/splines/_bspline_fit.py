@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
-from .._banded import Equations, least_squares
-from .._projection import (
+from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._numerics._banded import Equations, least_squares
+from .._numerics._projection import (
     Objective,
     Projection,
     Samples,

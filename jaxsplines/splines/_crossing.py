@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._implicit import frozen, implicit, jvp_of
+from .._numerics._implicit import frozen, implicit, jvp_of
 from ._segment import Segment
 
 _STEPS = 48

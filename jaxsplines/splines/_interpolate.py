@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Given, as_floats, require_shape
+from .._numerics._arrays import Given, as_floats, require_shape
 from ._nodes import checked_mask, prepare_nodes
 from ._segment import stiffness
 from ._spline import Spline, finish_spline

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._native import call_natively, needs_request
+from .._numerics._native import call_natively, needs_request
 
 
 def scan_first(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import as_flags, broadcast_argument, require_shape
+from .._numerics._arrays import as_flags, broadcast_argument, require_shape
 from .._status import Status, first_failure
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import Given, real_array
+from .._numerics._arrays import Given, real_array
 from .._status import Status
 from ._segment import stiffness
 from ._spline import Spline

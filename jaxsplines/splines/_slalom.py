@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
-from .._native import run_loop
+from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._numerics._native import run_loop
 from .._status import Status, first_failure
 from ._bounded import resting_level, within_hard_bounds
 from ._contacts import Bounds, rounding_error, solve_on

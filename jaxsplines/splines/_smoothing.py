@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Given, as_floats, broadcast_argument, require_shape
+from .._numerics._arrays import Given, as_floats, broadcast_argument, require_shape
+from .._numerics._step_sums import kernel_sums, require_order
 from .._status import Status, first_failure
-from .._step_sums import kernel_sums, require_order
 from ._nodes import checked_mask
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_integer, as_switch, real_array
+from .._numerics._arrays import as_integer, as_switch, real_array
 from .._status import Status
 from ._segment import Segment, decay_ratio
 

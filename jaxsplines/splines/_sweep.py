@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._implicit import frozen, implicit
+from .._numerics._implicit import frozen, implicit
 from ._loops import scan_first
 from ._segment import tanh_ratios
 

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import (
+from .._errors import require_one_of
+from .._numerics._arrays import (
     Given,
     as_flags,
     as_floats,
@@ -25,7 +26,6 @@ from .._arrays import (
     real_array,
     require_shape,
 )
-from .._errors import require_one_of
 from .._status import Status, first_failure
 from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
 from ._sweep import sweep_increments

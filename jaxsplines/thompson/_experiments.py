@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_type
 from .._errors import require_one_of
+from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_type
 from .._status import Status, first_failure
 from ._adjust import adjust_closed, require_contour
 from ._constraints import Scheme

@@ -6,7 +6,7 @@ from jax.scipy.ndimage import map_coordinates
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import matmul
+from .._numerics._linalg import matmul
 
 
 def _along_both_axes(by_rows: Array, field: Array, by_columns: Array) -> Array:

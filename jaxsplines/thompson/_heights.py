@@ -12,7 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, as_switch, broadcast_argument, require_shape
+from .._numerics._arrays import (
+    Given,
+    as_floats,
+    as_integer,
+    as_switch,
+    broadcast_argument,
+    require_shape,
+)
 from .._status import Status, first_failure
 from . import _grid
 from ._adjust import adjust

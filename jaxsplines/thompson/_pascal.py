@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .. import _banded
-from .._arrays import Given, as_floats, as_switch, require_shape
 from .._errors import require_one_of
+from .._numerics import _banded
+from .._numerics._arrays import Given, as_floats, as_switch, require_shape
 from .._status import Status, first_failure
 from ._adjust import require_contour
 from ._constraints import Ends, fixed_points, pascal_weights, shift_rates

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import _banded
+from .._numerics import _banded
 from ._constraints import Constraints
 
 Pair = tuple[Array, Array]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Given, as_floats, as_integer, require_shape
 from .._errors import require_one_of
-from .._projection import Projection, pose, project
+from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._projection import Projection, pose, project
 from ..splines import bspline_basis, clamped_knots
 
 Family = Literal["spline", "xi", "sigma", "omega"]

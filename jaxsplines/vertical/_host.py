@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import as_floats, real_array
 from .._errors import InputError
+from .._numerics._arrays import as_floats, real_array
 from .._status import Status
 from ._levels import SURFACE_LIMIT
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from .._errors import InputError
+from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from .._status import Status, first_failure
 
 # A half level computed to be at the surface may exceed 1 by rounding.

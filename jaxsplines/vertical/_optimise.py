@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given, as_integer, require_shape, require_type
 from .._errors import require_one_of
-from .._linalg import inverse_or_zero, matmul
+from .._numerics._arrays import Given, as_integer, require_shape, require_type
+from .._numerics._linalg import inverse_or_zero, matmul
 from .._status import Status, first_failure
 from ._calculus import INTEGRAL_SHIFT, integral_collocation
 from ._host import blank_unless_ok, call_precisely, raise_on_failure, require_increasing

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._arrays import require_type
-from .._linalg import matmul, matvec
+from .._numerics._arrays import require_type
+from .._numerics._linalg import matmul, matvec
 from .._status import Status, first_failure
 from ._calculus import IntegralOperators, derivative_operators, integral_collocation
 from ._host import call_precisely

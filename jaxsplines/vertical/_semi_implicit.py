@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Given, as_integer, as_switch, require_shape
-from .._linalg import inverse_or_zero, matmul, matvec
+from .._numerics._arrays import Given, as_integer, as_switch, require_shape
+from .._numerics._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_integrals, clamped_knots
 from ._bases import basis

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines import _executables
+from jaxsplines._host import _executables
 from jaxsplines.cli._runtime import compiling_for
 from jaxsplines.reports._run import _compiled
 

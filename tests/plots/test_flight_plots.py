@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsplines._destinations import check_figure_path
 from jaxsplines._errors import InputError, MissingExtraError
+from jaxsplines._host._destinations import check_figure_path
 from jaxsplines.flights import AIRSPEED_METHODS, Profile, standard_pressure
 from jaxsplines.plots import (
     plot_airspeed_histogram,

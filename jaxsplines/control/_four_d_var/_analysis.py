@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._arrays import Given, as_integer, require_type
+from ..._numerics._arrays import Given, as_integer, require_type
 from .._minimise import Search
 from .._problem import (
     Adjoint,

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._implicit import frozen, implicit, jvp_of
+from ..._numerics._implicit import frozen, implicit, jvp_of
 from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._krylov import conjugate_gradients, inner, solve_symmetric

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from ..._arrays import as_floats, as_integer, require_type
+from ..._numerics._arrays import as_floats, as_integer, require_type
 from ..._status import Status, first_failure
 from .._arguments import all_finite, choose
 from .._krylov import KrylovSolution, Product, conjugate_gradients, inner, scatter

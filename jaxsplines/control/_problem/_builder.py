@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._implicit import frozen
+from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite, in_use, matrix_per_step, vector_per_step, weight_per_step
 from .._isolation import isolated

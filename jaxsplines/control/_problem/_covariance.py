@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import as_integer, require_shape
-from ..._implicit import frozen
-from ..._linalg import dot, invert_definite, matmul, symmetrise
+from ..._numerics._arrays import as_integer, require_shape
+from ..._numerics._implicit import frozen
+from ..._numerics._linalg import dot, invert_definite, matmul, symmetrise
 from .._arguments import all_finite, restrict
 from .._krylov import scatter, solve_symmetric
 from ._layout import TreeLayout

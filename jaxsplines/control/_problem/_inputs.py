@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import real_array
+from ..._numerics._arrays import real_array
 from ._layout import float_trees
 
 _COVARIANCES = "observation_cov", "background_cov", "model_error_cov"

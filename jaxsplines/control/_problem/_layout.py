@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import as_floats, real_array, require_shape
+from ..._numerics._arrays import as_floats, real_array, require_shape
 
 
 def _is_row(value: Any) -> bool:

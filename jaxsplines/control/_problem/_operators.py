@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._arrays import require_type
-from ..._linalg import dot
+from ..._numerics._arrays import require_type
+from ..._numerics._linalg import dot
 from .._arguments import apply
 from ._layout import TreeLayout
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._implicit import implicit, jvp_of
-from ..._linalg import matvec
+from ..._numerics._implicit import implicit, jvp_of
+from ..._numerics._linalg import matvec
 from .._arguments import at_time
 from .._box import at_bounds
 from .._problem import ControlProblem

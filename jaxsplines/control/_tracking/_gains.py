@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._arrays import Given, real_array, require_shape, require_type
+from ..._numerics._arrays import Given, real_array, require_shape, require_type
 from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._isolation import isolated

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..._arrays import Given
+from ..._numerics._arrays import Given
 from ..._status import Status, first_failure
 from .._arguments import all_finite, apply
 from .._problem import ControlProblem, Covariance, Datum, Inputs, solve_with

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..._arrays import Given, as_floats, as_integer, require_shape
-from ..._implicit import frozen
+from ..._numerics._arrays import Given, as_floats, as_integer, require_shape
+from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._problem import (

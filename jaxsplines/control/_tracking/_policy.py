@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._linalg import (
+from ..._numerics._linalg import (
     dot,
     has_full_rank,
     invert_definite,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._implicit import frozen
-from ..._linalg import dot
+from ..._numerics._implicit import frozen
+from ..._numerics._linalg import dot
 from .._arguments import apply, restrict
 from .._problem import ControlProblem, Datum, Drive, Root
 from ._riccati import Path, Plant, control_slopes

@@ -12,8 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._implicit import frozen, jvp_of
-from ..._linalg import has_full_rank, invert_definite, matmul, matvec, solve_definite, symmetrise
+from ..._numerics._implicit import frozen, jvp_of
+from ..._numerics._linalg import (
+    has_full_rank,
+    invert_definite,
+    matmul,
+    matvec,
+    solve_definite,
+    symmetrise,
+)
 from .._arguments import apply
 from ._spread import Conditioned, Spread, condition, in_controls, in_state
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._linalg import dot, matvec
+from ..._numerics._linalg import dot, matvec
 from ..._status import Status, first_failure
 from .._arguments import all_finite, apply, choose
 from .._problem import ControlProblem

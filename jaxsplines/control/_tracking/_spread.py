@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._implicit import frozen, implicit, jvp_of
-from ..._linalg import dot, invert_definite, matmul, matvec, symmetrise
+from ..._numerics._implicit import frozen, implicit, jvp_of
+from ..._numerics._linalg import dot, invert_definite, matmul, matvec, symmetrise
 from .._arguments import all_finite, apply
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._linalg import invert_definite, symmetrise
+from ..._numerics._linalg import invert_definite, symmetrise
 from .._problem import ControlProblem, InverseCovariance
 from ._riccati import ControlLaw, Plant, control_hessian
 from ._spread import Spread, condition, in_state, log_det

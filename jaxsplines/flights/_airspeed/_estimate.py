@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._arrays import Given, broadcast_argument, real_array, require_shape
 from ..._errors import require_one_of
+from ..._numerics._arrays import Given, broadcast_argument, real_array, require_shape
+from ..._numerics._step_sums import require_order
 from ..._status import Status, first_failure
-from ..._step_sums import require_order
 from .._profile import Profile, require_one_profile
 from ._differences import centred_speeds, two_point_speeds
 from ._smoothing import (

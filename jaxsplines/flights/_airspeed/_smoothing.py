@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import Given
-from ..._step_sums import kernel_sums
+from ..._numerics._arrays import Given
+from ..._numerics._step_sums import kernel_sums
 from .._geodesy import elementwise
 from .._lanes import divide
 from ._track import Speeds, Track, length

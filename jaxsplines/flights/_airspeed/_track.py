@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._limits import is_valid_position, is_valid_wind
+from ..._numerics._limits import is_valid_position, is_valid_wind
 from .._geodesy import displacement, east_north, known_wind
 from .._lanes import Lane, last_where, next_where
 from .._profile import Profile

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Int
 
-from ..._arrays import Given, require_shape, require_type
-from ..._limits import is_valid_height
+from ..._numerics._arrays import Given, require_shape, require_type
+from ..._numerics._limits import is_valid_height
 from ..._status import Status
 from .._lanes import Lane, keep, take
 from .._ordering import invert_permutation, order_reports

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
-from ..._limits import HEIGHT_LIMITS
+from ..._numerics._limits import HEIGHT_LIMITS
 from .._lanes import keep
 from ._course import Course, typical_airspeed
 from ._model import Iterate, Solution, Strain

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._arrays import Given, as_integer, real_array, require_shape, require_type
+from ..._numerics._arrays import Given, as_integer, real_array, require_shape, require_type
 from .._profile import Profile
 from ._estimate import joint_estimate
 from ._parameters import SCALARS, JointParameters

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import Given
+from ..._numerics._arrays import Given
 from .._lanes import Lane
 
 # These sizes are part of the parameter format.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import Given
+from ..._numerics._arrays import Given
 from ._network import Network
 
 

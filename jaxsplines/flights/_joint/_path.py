@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._limits import FASTEST_FLIGHT, is_valid_position, is_valid_wind
+from ..._numerics._limits import FASTEST_FLIGHT, is_valid_position, is_valid_wind
 from .._geodesy import EARTH_RADIUS, east_north, known_wind, unit_position
 from .._lanes import Lane, keep
 from .._profile import Profile

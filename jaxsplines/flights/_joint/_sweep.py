@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._native import run_loop
+from ..._numerics._native import run_loop
 
 CLOCK, HEIGHT, PATH = CHANNELS = range(3)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, require_one_of
-from ..._files import PathLike
+from ..._host._files import PathLike
 from ...bias import PREDICTORS
 from .._interpret._columns import option_hint
 from .._interpret._options import Options

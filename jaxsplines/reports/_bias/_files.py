@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import InputError
-from ..._files import PathLike, atomic_write
+from ..._host._files import PathLike, atomic_write
 from .._read._content import load
 from ._coefficients import NO_TIME, BiasCoefficients
 from ._gsi import gsi_text, read_gsi

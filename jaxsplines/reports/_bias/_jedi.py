@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, import_extra
+from ..._errors import InputError
+from ..._host._extras import import_extra
 from ._coefficients import GSI_PREDICTORS, NO_TIME, BiasCoefficients, as_polynomial, diagonal
 
 _VALUES, _VARIANCES = "BiasCoefficients", "BiasCoefficientErrors"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._batching import usable_cores
+from ..._host._cores import usable_cores
 from ...flights import EARTH_RADIUS
 from .._split._sorting import Groups, changes
 from ._observed import Legs, Observed

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..._limits import is_valid_height, is_valid_temperature
+from ..._numerics._limits import is_valid_height, is_valid_temperature
 from .._interpret._columns import list_columns, option_hint
 from .._interpret._reports import Reports
 from .._outcomes import Outcome, describe

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
-from ..._files import atomic_write
+from ..._host._files import atomic_write
 from ...flights import JointParameters
 
 _FORMAT, _VERSION = "jaxsplines joint parameters", 2

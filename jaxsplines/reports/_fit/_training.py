@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from ..._arrays import as_integer
 from ..._errors import InputError
-from ..._limits import FASTEST_CLIMB, is_valid_position
+from ..._numerics._arrays import as_integer
+from ..._numerics._limits import FASTEST_CLIMB, is_valid_position
 from ...flights import (
     JointParameters,
     Profile,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..._files import PathLike
+from ..._host._files import PathLike
 from ...vertical import Levels, hybrid_levels
 from .._interpret._numbers import decimal_marks, read_numbers
 from ._text import split_line, to_utf8

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, import_extra
+from ..._errors import InputError
+from ..._host._extras import import_extra
 from .._interpret._columns import role_of
 from .._interpret._frames import as_source
 from .._interpret._source import Source

@@ -6,7 +6,8 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
-from ..._errors import InputError, import_extra
+from ..._errors import InputError
+from ..._host._extras import import_extra
 from .._interpret._numbers import as_text
 from .._interpret._source import Source, with_index_columns
 from ._content import check_size

@@ -12,7 +12,7 @@ import jax
 # The public way to change a setting would change it for every thread.
 from jax._src import config as scoped
 
-from ... import _executables
+from ..._host import _executables
 
 # Settings that can change the code which a kernel compiles to.
 _SETTINGS = (

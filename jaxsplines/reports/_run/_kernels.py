@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._batching import default_chunk_size
+from ..._numerics._batching import default_chunk_size
 from ..._status import Status
 from ...flights import (
     JointEstimate,

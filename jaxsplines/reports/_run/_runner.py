@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from ..._batching import map_batch, usable_cores
+from ..._host._cores import usable_cores
+from ..._numerics._batching import map_batch
 from .._split._sorting import SortedReports
 from ._compiled import run_compiled
 from ._kernels import JointKernel, SlalomKernel

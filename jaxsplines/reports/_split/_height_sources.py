@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._limits import is_valid_height
+from ..._numerics._limits import is_valid_height
 from ...flights import pressure_altitude
 from ._sorting import MICROSECONDS, Groups, changes
 

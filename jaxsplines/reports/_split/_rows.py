@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._limits import is_valid_height, is_valid_position, is_valid_wind
+from ..._numerics._limits import is_valid_height, is_valid_position, is_valid_wind
 from .._interpret._reports import Reports
 from .._interpret._roles._details import polar_wind
 from .._outcomes import Outcome, mark

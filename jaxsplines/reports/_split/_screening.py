@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._limits import FASTEST_CLIMB, FASTEST_FLIGHT
+from ..._numerics._limits import FASTEST_CLIMB, FASTEST_FLIGHT
 from ...flights import EARTH_RADIUS
 from ._sorting import MICROSECONDS, Groups, SortedReports, changes
 

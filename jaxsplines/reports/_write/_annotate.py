@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._destinations import STREAM
 from ..._errors import InputError
-from ..._files import PathLike, atomic_write, check_output
+from ..._host._destinations import STREAM
+from ..._host._files import PathLike, atomic_write, check_output
 from .._interpret._numbers import read_numbers
 from .._read._centres._decoding import Decoded
 from .._read._centres._groups import is_ioda, read_observations

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, import_extra
+from ..._errors import InputError
+from ..._host._extras import import_extra
 from .._interpret._layouts._ioda import RATE
 from .._interpret._numbers import distinct_texts
 from .._interpret._reports import Reports

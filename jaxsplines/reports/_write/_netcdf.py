@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ... import __version__
-from ..._errors import import_extra
+from ..._host._extras import import_extra
 from .._interpret._columns import parse_name, role_of
 from .._interpret._numbers import distinct_texts
 from .._interpret._times._calendar import utc_values

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from ... import vertical
-from ..._arrays import Given, require_type
 from ..._errors import InputError
-from ..._files import PathLike, atomic_write
+from ..._host._files import PathLike, atomic_write
+from ..._numerics._arrays import Given, require_type
 from ..._status import Status
 
 _HEADING = "jaxsplines-operators 1"

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..._destinations import STREAM, table_format
-from ..._errors import InputError, import_extra, require_one_of
-from ..._files import PathLike, atomic_write
+from ..._errors import InputError, require_one_of
+from ..._host._destinations import STREAM, table_format
+from ..._host._extras import import_extra
+from ..._host._files import PathLike, atomic_write
 from .._interpret._numbers import as_text
 from .._interpret._options import Options
 from .._interpret._reports import Reports

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxsplines._errors import import_extra
+from jaxsplines._host._extras import import_extra
 from jaxsplines.reports import read_reports
 
 LETTERS = {

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsplines._errors import InputError, import_extra
+from jaxsplines._errors import InputError
+from jaxsplines._host._extras import import_extra
 from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._read._files import read_reports
 

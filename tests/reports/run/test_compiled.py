@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines import _executables
+from jaxsplines._host import _executables
 from jaxsplines.reports._run import _compiled
 
 SCRIPT = """

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxsplines._errors import InputError
-from jaxsplines._files import atomic_write, check_output
+from jaxsplines._host._files import atomic_write, check_output
 from jaxsplines.reports._read._files import read_reports
 from jaxsplines.reports._write import _text
 from jaxsplines.reports._write._tables import write_reports

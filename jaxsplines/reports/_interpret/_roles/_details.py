@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...._errors import InputError
-from ...._limits import FASTEST_WIND
+from ...._numerics._limits import FASTEST_WIND
 from .._cells import Cells
 from .._columns import FLAGS, QUALITIES
 from .._numbers import distinct_texts

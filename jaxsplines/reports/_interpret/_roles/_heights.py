@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError
-from ...._limits import is_valid_height
+from ...._numerics._limits import is_valid_height
 from .._cells import Cells
 from .._columns import option_hint
 from .._numbers import distinct_texts, is_numeric, read_numbers

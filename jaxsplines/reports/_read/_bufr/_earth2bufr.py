@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._errors import import_extra
+from ...._host._extras import import_extra
 from ._messages import Layout, Message, as_code, split_messages
 from ._tree import FACTORS, Decoded, Element, Nodes, Repeat, clean_text
 

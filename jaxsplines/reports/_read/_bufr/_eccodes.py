@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._errors import import_extra
+from ...._host._extras import import_extra
 from ._child_process import CrashError, Isolated
 from ._messages import Message
 from ._tree import Decoded, Element, Nodes, Repeat, clean_text

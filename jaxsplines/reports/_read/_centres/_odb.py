@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...._errors import InputError, import_extra
+from ...._errors import InputError
+from ...._host._extras import import_extra
 from ..._interpret._layouts._fields import Fields
 from ..._interpret._layouts._odb import ODB
 from ..._interpret._options import Options

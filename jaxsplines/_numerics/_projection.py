@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._status import Status, first_failure
 from ._arrays import broadcast_argument, require_shape
 from ._linalg import inverse_or_zero
-from ._status import Status, first_failure
 
 
 class Projection(eqx.Module):

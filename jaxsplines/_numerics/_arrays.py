@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._errors import InputError, WrongTypeError
+from .._errors import InputError, WrongTypeError
 
 # What else a caller may pass, as in `Float[ArrayLike, " n"] | Given`: lists, integers, pandas
 # columns. The function itself judges these, with the helpers below, so type checkers need not.

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsplines._native import run_loop
+from jaxsplines._numerics._native import run_loop
 
 
 def products(values, flags, unused):

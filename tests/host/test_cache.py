@@ -1,6 +1,6 @@
 import os
 
-from jaxsplines._cache import evict, load, store
+from jaxsplines._host._cache import evict, load, store
 
 
 def test_what_was_read_lately_outlasts_what_was_written_later(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsplines import map_batch
-from jaxsplines._implicit import frozen, implicit, implicit_root, jvp_of
+from jaxsplines._numerics._implicit import frozen, implicit, implicit_root, jvp_of
 from tests.lowering import assert_lowers
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ._errors import InputError, import_extra
+from .._errors import InputError
+from ._extras import import_extra
 from ._files import PathLike, atomic_write, check_output
 
 STREAM = "-"

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxsplines import InputError, map_batch
-from jaxsplines._arrays import as_flags, as_floats, as_integer
+from jaxsplines._numerics._arrays import as_flags, as_floats, as_integer
 
 GAPPY = np.ma.masked_values([1.0, -999.0, 3.0], -999.0)
 

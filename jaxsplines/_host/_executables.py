@@ -69,7 +69,7 @@ def _load(path: Path, device: Any) -> Any:
 @cache
 def _prefix(device: Any) -> str:
     """Names the code and the processor. The nodes of a cluster may share a home but not a model."""
-    source = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    source = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line for line in lines if line.startswith(("flags", "Features")))

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ._errors import InputError
+from .._errors import InputError
 from ._files import atomic_write
 
 _MOST_BYTES = 200_000_000

@@ -1,6 +1,5 @@
 """Run a kernel over a batch: in chunks, across devices and across hosts."""
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,12 +19,6 @@ _AXIS = "batch"
 def default_chunk_size(platform: str) -> int:
     """Members to vectorise at once: few enough for a CPU's cache, or enough to fill a GPU."""
     return 128 if platform == "cpu" else 8192
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which a scheduler can make fewer than the host's."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def map_batch(

@@ -4,7 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsplines._linalg import inverse_or_zero, invert_definite, matmul, matvec, solve_definite
+from jaxsplines._numerics._linalg import (
+    inverse_or_zero,
+    invert_definite,
+    matmul,
+    matvec,
+    solve_definite,
+)
 
 
 @jax.jit

@@ -1,0 +1,1 @@
+"""Files, caches and optional imports. No kernel may import these."""
