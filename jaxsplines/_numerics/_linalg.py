@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from ._batch_last import unfused
 from ._implicit import frozen, implicit
 
 _LARGEST_UNROLLED = 8
@@ -25,12 +26,24 @@ def matmul(left: Float[Array, "i k"], right: Float[Array, "k j"]) -> Float[Array
     """`left @ right`, at full precision on every device."""
     if not _is_small(*left.shape, *right.shape):
         return jnp.matmul(left, right, precision="highest")
+    return _small_product(left, right)
+
+
+@unfused
+def _small_product(left: Array, right: Array) -> Array:
     return reduce(jnp.add, (left[:, k : k + 1] * right[k : k + 1] for k in range(len(right))))
 
 
 def matvec(matrix: Float[Array, "i k"], vector: Float[Array, " k"]) -> Float[Array, " i"]:
     """`matrix @ vector`, at full precision on every device."""
-    return matmul(matrix, vector[:, None])[:, 0]
+    if not _is_small(*matrix.shape):
+        return matmul(matrix, vector[:, None])[:, 0]
+    return _small_image(matrix, vector)
+
+
+@unfused
+def _small_image(matrix: Array, vector: Array) -> Array:
+    return reduce(jnp.add, (matrix[:, k] * vector[k] for k in range(len(vector))))
 
 
 def dot(left: Float[Array, " k"], right: Float[Array, " k"]) -> Float[Array, ""]:
@@ -52,11 +65,22 @@ def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n j"]) -> F
     # and then no exchange of rows is needed. Each pass drops the column that it has cleared.
     rows = jnp.concatenate([matrix, right], axis=1)
     for k in range(size):
-        pivot = rows[k, 0]
-        pivot_row = rows[k : k + 1, 1:] / jnp.where(pivot > 0, pivot, jnp.nan)
-        is_pivot_row = (np.arange(size) == k)[:, None]
-        rows = jnp.where(is_pivot_row, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
+        scale = 1 / jnp.where(rows[k, 0] > 0, rows[k, 0], jnp.nan)
+        rows = _eliminate(rows, rows[k : k + 1, 1:], scale, (np.arange(size) == k)[:, None])
     return rows
+
+
+@unfused
+def _eliminate(rows: Array, pivot_row: Array, scale: Array, is_pivot_row: Array) -> Array:
+    pivot_row *= scale
+    return jnp.where(is_pivot_row, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
+
+
+def solve_and_invert(matrix: Float[Array, "n n"], right: Array) -> tuple[Array, Array]:
+    """`solve_definite`, and the inverse from the same elimination."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    solved = solve_definite(matrix, jnp.concatenate([right, identity], axis=1))
+    return solved[:, : right.shape[1]], solved[:, right.shape[1] :]
 
 
 def invert_definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -6,36 +6,37 @@ slower without the request.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from ._platform import is_cpu, is_local
 
 _Result = TypeVar("_Result")
 
 
 def needs_request() -> bool:
-    """Whether to ask. Automatic sharding could put a collective in the call, which XLA refuses."""
-    mesh = jax.sharding.get_abstract_mesh()
-    is_local = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
-    return jax.__version_info__[:2] == (0, 10) and is_local
+    """Whether this version of JAX must be asked."""
+    return jax.__version_info__[:2] == (0, 10)
 
 
 def call_natively(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """`function(*arguments)` as one native call, which must not hold:
+    """`function(*arguments)` as one native call if it is compiled for a CPU. It must not hold:
 
     - an argument that XLA can simplify away;
     - a matrix product or a long plain sum or maximum, which XLA hands to a library.
     """
-    result = jax.jit(function)(*arguments)
-    return cast(_Result, set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
+    return jax.tree.map(_request.bind, jax.jit(function)(*arguments))
 
 
 def run_loop(loop: Callable[..., _Result], *arguments: Any) -> _Result:
     """`loop(*arguments)`, natively where that helps. Its derivatives run in the usual way."""
-    if jax.default_backend() != "cpu" or not needs_request():
+    if not needs_request():
         return loop(*arguments)
     return _run_loop(loop, *arguments)
 
@@ -51,3 +52,20 @@ def _run_loop_jvp(loop: Callable[..., Any], primals: tuple, tangents: tuple) -> 
     moving, fixed = eqx.partition(primals, moves)
     change = eqx.filter(tangents, moves)
     return jax.jvp(lambda moving: loop(*eqx.combine(moving, fixed)), (moving,), (change,))
+
+
+def _lower_request(platform: str | None, context: mlir.LoweringRuleContext, result: Any) -> Any:
+    # Automatic sharding could put a collective in the call, which XLA refuses.
+    if not (is_cpu(platform) and is_local(context)):
+        return [result]
+    mark = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+    return mlir.lower_fun(mark, multiple_results=False)(context, result)
+
+
+# The identity on a call's result. Its lowering marks that call, so it cannot come from a cache.
+_request = Primitive("jaxsplines_native")
+_request.def_impl(lambda result: result)
+_request.def_abstract_eval(lambda result: result)
+batching.defvectorized(_request)
+for _name in None, "cpu":
+    mlir.register_lowering(_request, partial(_lower_request, _name), _name, cacheable=False)

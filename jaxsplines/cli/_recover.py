@@ -146,7 +146,7 @@ def recover(
     }
     shown = leader and not quiet
     with (
-        compiling_for(len(given), shown=shown),
+        compiling_for(len(given), shown=shown, device=device),
         progress_bar(shown=shown) as progress,
         plain_warnings(),
     ):

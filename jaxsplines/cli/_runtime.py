@@ -65,7 +65,7 @@ def collect_garbage_rarely() -> None:
 
 
 @contextmanager
-def compiling_for(reports: int, *, shown: bool) -> Iterator[None]:
+def compiling_for(reports: int, *, shown: bool, device: str | None = None) -> Iterator[None]:
     """Compile with the effort that so many reports deserve, and say so if there is a wait."""
     import jax
 
@@ -75,7 +75,7 @@ def compiling_for(reports: int, *, shown: bool) -> Iterator[None]:
         _Notice(),
     )
     was_quick, level = jax.config.values[option], log.level
-    if reports <= _FEW_REPORTS and jax.default_backend() == "cpu":
+    if reports <= _FEW_REPORTS and (device or jax.default_backend()) == "cpu":
         jax.config.update(option, True)
     if shown:
         log.addHandler(notice)

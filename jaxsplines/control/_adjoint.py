@@ -168,8 +168,7 @@ def hamiltonian(
 def _hamiltonian(operators: Operators, inputs: Inputs, control: Array, next_costate: Any) -> Array:
     twice = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), inputs.observations)
     problem = build_problem(*pose(operators, inputs._replace(observations=twice)), False)
-    if problem.observation_root is not None:
-        problem = problem.with_dense_weights()
+    problem = problem.with_dense_observation_weights()
     datum, drive = at_time((problem.data, problem.drives), 0)
     control = as_state("control", control, len(drive.control_weight))
     next_costate = problem.layout.flatten("next_costate", next_costate)

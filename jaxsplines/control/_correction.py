@@ -1,7 +1,7 @@
 """The correction matrix: model error as a linear function of the state. Section 6, appendix C."""
 
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -18,10 +18,13 @@ from .._numerics._arrays import (
     broadcast_argument,
     require_shape,
 )
+from .._numerics._batch_last import batch_last
+from .._numerics._implicit import frozen
+from .._numerics._least_squares import Problem, least_norm, least_squares, orthogonalise
 from .._numerics._linalg import matmul, matvec
 from .._status import Status, first_failure
 from ._arguments import all_finite
-from ._box import box_minimum, face_minimum
+from ._box import Face, at_bounds, box_minimum
 from ._isolation import isolated
 
 Structure = Literal["full", "diagonal", "tridiagonal", "lower", "upper"]
@@ -67,7 +70,8 @@ def correction_matrix(
     """Find the `S` that minimises `sum_k |S x[k] - y[k]|^2 + ridge |S|^2`.
 
     Unconstrained, it is `Y pinv(X + ridge I)` with `X = sum x x'` and `Y = sum y x'`. Where the
-    states leave `S` undetermined, the generalised inverse gives the least.
+    states leave `S` undetermined to within rounding, the generalised inverse gives the least. `X`
+    is never formed, so ill-conditioned states cost no more digits than they must.
 
     **Arguments:**
 
@@ -118,9 +122,10 @@ def correction_gradient(
 
 @jax.jit
 def _gradient(matrix: Array, states: Array, increments: Array, ridge: Array) -> Array:
-    gram, cross = _moments(_paired(states, increments), increments, ridge)
-    require_shape("matrix", matrix, gram.shape)
-    return 2 * (matmul(matrix, gram) - cross)
+    states = _paired(states, increments)
+    require_shape("ridge", ridge, ())
+    require_shape("matrix", matrix, states.shape[1:] * 2)
+    return 2 * (matmul((matmul(states, matrix.T) - increments).T, states) + ridge * matrix)
 
 
 def allowed_entries(
@@ -152,30 +157,50 @@ def _paired(states: Array, increments: Array) -> Array:
     return states[:steps]
 
 
-def _moments(states: Array, increments: Array, ridge: Array) -> tuple[Array, Array]:
-    require_shape("ridge", ridge, ())
-    identity = jnp.eye(states.shape[1], dtype=states.dtype)
-    return matmul(states.T, states) + ridge * identity, matmul(increments.T, states)
+def _row_on_face(row: Problem, free: Array, held: Array) -> Face:
+    """Slopes come from what the free columns leave of each other one, and so keep their digits."""
+    reduced = orthogonalise(_holding(row, free, held))
+    point = held + least_norm(reduced).x[:, 0]
+    # The recipes are for columns scaled to unit size, and each one's own entry is that scale.
+    scales = jnp.where(free, 1, reduced.recipes.diagonal())
+    table = jnp.concatenate([reduced.rests, jnp.sqrt(row.ridge) * reduced.recipes])
+    rests, misfit = table[:, :-1] / scales[None], table[:, -1]
+    terms = abs(row.targets[:, 0]) + matvec(abs(row.design), abs(point))
+    slack = jnp.linalg.norm(rests, axis=0) * jnp.linalg.norm(terms) + row.ridge * abs(held)
+    slack += jnp.linalg.norm(row.design, axis=0) * jnp.linalg.norm(misfit)
+    slopes = row.ridge * held - matvec(rests.T, misfit)
+    return Face(point, slopes, 4 * jnp.finfo(slack.dtype).eps * slack)
 
 
-def _pseudo_inverse(gram: Array) -> Array:
-    """`pinv`, but a component is not dropped merely for being in small units."""
-    in_use = gram.diagonal() > 0
-    scale = jnp.where(in_use, gram.diagonal(), 1) ** -0.5
-    scale = scale[:, None] * scale[None]
-    plain, balanced = jnp.linalg.pinv(jnp.stack([gram, scale * gram]), hermitian=True)
-    full_rank = jnp.sum(balanced * scale * gram) > in_use.sum(dtype=gram.dtype) - 0.5
-    return jnp.where(full_rank, scale * balanced, plain)
+def _holding(row: Problem, free: Array, held: Array) -> Problem:
+    return row._replace(targets=row.targets - matmul(row.design, held[:, None]), free=free)
 
 
-def _solve_least(gram: Array, free: Array, right: Array) -> Array:
-    face = jnp.where(free[:, None] & free[None], gram, 0)
-    return matvec(_pseudo_inverse(face), right)
+def _fit_row(row: Problem, lower: Array, upper: Array, bounded: bool) -> tuple[Array, Array]:
+    """One row of `S`, and whether its search finished."""
+    if not bounded:
+        return least_squares(row)[:, 0], jnp.asarray(True)
+    short = frozen(row).shortened()
+
+    def slopes_at(point: Array) -> Array:
+        misfit = matvec(short.design, point) - short.targets[:, 0]
+        return matvec(short.design.T, misfit) + short.ridge * point
+
+    _, sides, finished = box_minimum(
+        partial(_row_on_face, short), slopes_at, *frozen((lower, upper))
+    )
+    held = at_bounds(sides, lower, upper, jnp.zeros_like(lower))
+    return held + least_squares(_holding(row, sides == 0, held))[:, 0], finished
 
 
 @eqx.filter_jit
+def _fit(states: Array, increments: Array, *options: Any) -> Correction:
+    states = _paired(states, increments)
+    return batch_last(_fit_pairs, states.shape[1])(states, increments, *options)
+
+
 @isolated
-def _fit(
+def _fit_pairs(
     states: Array,
     increments: Array,
     ridge: Array,
@@ -185,7 +210,7 @@ def _fit(
     mask: Array | None,
     windows: Given,
 ) -> Correction:
-    states = _paired(states, increments)
+    require_shape("ridge", ridge, ())
     steps, size = states.shape
     allowed = allowed_entries(size, structure, mask)
 
@@ -196,37 +221,38 @@ def _fit(
     lower, upper = bound("lower", least, -np.inf), bound("upper", most, np.inf)
     bounded = least is not None or most is not None
 
-    def fit_window(states: Array, increments: Array) -> tuple[Array, Array, Array]:
-        gram, cross = _moments(states, increments, ridge)
-        # The decomposition need not end on values that are not finite.
-        finite = all_finite(gram, cross)
-        gram, finished = jnp.where(finite, gram, 0), jnp.asarray(True)
+    def fit_window(states: Array, increments: Array) -> tuple[Array, Array]:
         if not bounded and structure == "full" and mask is None:
-            return matmul(cross, _pseudo_inverse(gram)), finite, finished
+            whole = Problem(states, increments, ridge, jnp.ones(size, bool))
+            return least_squares(whole).T, jnp.asarray(True)
+
         # Each row of the matrix is a least-squares problem of its own.
-        rows, sides = (-cross, lower, upper), -(~allowed).astype(jnp.int32)
-        if bounded:
-            search = partial(box_minimum, _solve_least, jax.lax.stop_gradient(gram))
-            _, sides, finished = jax.vmap(search)(*jax.lax.stop_gradient(rows))
-        matrix = jax.vmap(partial(face_minimum, _solve_least, gram))(*rows, sides)
-        return matrix, finite, finished.all()
+        def fit_row(targets: Array, free: Array, *bounds: Array) -> tuple[Array, Array]:
+            return _fit_row(Problem(states, targets[:, None], ridge, free), *bounds, bounded)
+
+        matrix, finished = jax.vmap(fit_row)(increments.T, allowed, lower, upper)
+        return matrix, finished.all()
 
     window = window_of_step(steps, windows)
-    matrices, finite, finished = jax.vmap(fit_window)(
-        *(_by_window(v, window) for v in (states, increments))
-    )
-    per_step = matrices[window]
-    residuals = jax.vmap(matvec)(per_step, states) - increments
+    if windows is None:
+        matrices, finished = fit_window(states, increments)
+        per_step = jnp.broadcast_to(matrices, (steps, size, size))
+        residuals = matmul(states, matrices.T) - increments
+    else:
+        pairs = (_by_window(rows, window) for rows in (states, increments))
+        matrices, finished = jax.vmap(fit_window)(*pairs)
+        per_step = matrices[window]
+        residuals = jax.vmap(matvec)(per_step, states) - increments
     cost = jnp.sum(residuals**2) + ridge * jnp.sum(matrices**2)
     valid = all_finite(states, increments, ridge) & ((lower < jnp.inf) & (upper > -jnp.inf)).all()
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (ridge < 0, Status.INDEFINITE),
         ((lower > upper).any(), Status.INFEASIBLE),
-        (~(finite.all() & all_finite(cost)), Status.DIVERGED),
+        (~all_finite(cost, abs(states).max() ** 2), Status.DIVERGED),
         (~finished.all(), Status.NOT_CONVERGED),
     )
-    return Correction(matrices[0] if windows is None else matrices, per_step, cost, status)
+    return Correction(matrices, per_step, cost, status)
 
 
 def _by_window(rows: Array, window: np.ndarray) -> Float[Array, "windows longest n"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import require_one_of
 from .._numerics._arrays import Given, as_floats, as_integer, require_shape, require_type
+from .._numerics._batch_last import batch_last
 from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import matvec
 from ._arguments import matrix_per_step, vector_per_step
@@ -174,6 +175,12 @@ def _forecast(
     layout = TreeLayout.of("x0", x0)
     x0, size = layout.flatten("x0", x0), layout.size
     advance = prepare("model", function, layout, (layout,), x0, per_time("model_args", args, steps))
+    forcing = layout.spread("forcing", forcing, steps)
+    return layout.restore(batch_last(_run, size)(advance, steps, args, x0, forcing, model))
+
+
+def _run(advance: Any, steps: int, args: Any, x0: Array, forcing: Array, model: Any) -> Array:
+    size = len(x0)
     if model is not None:
         args = matrix_per_step("model", model, steps, size, size)
 
@@ -181,9 +188,9 @@ def _forecast(
         args, forcing = stage
         return (matvec(args, state) if advance is None else advance(state, args)) + forcing, state
 
-    forcing = vector_per_step("forcing", layout.spread("forcing", forcing, steps), steps, size)
+    forcing = vector_per_step("forcing", forcing, steps, size)
     last, states = jax.lax.scan(step, x0, (args, forcing))
-    return layout.restore(jnp.concatenate([states, last[None]]))
+    return jnp.concatenate([states, last[None]])
 
 
 def lorenz63_tendency(

@@ -66,7 +66,7 @@ def train_correction(
     search = Search(optimizer, max_steps, tolerance).checked()
     mask = None if mask is None else as_flags("mask", mask)
     options = ridge, guess, structure, mask, windows, search
-    return solve_with(_train, None, Inputs(**floats), True, *options)
+    return solve_with(_train, None, Inputs(**floats), True, *options, small_matrices=False)
 
 
 class _Training(Objective):

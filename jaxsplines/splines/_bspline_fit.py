@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
-from .._numerics._banded import Equations, least_squares
+from .._numerics._banded_least_squares import Equations, least_squares
 from .._numerics._projection import (
     Objective,
     Projection,

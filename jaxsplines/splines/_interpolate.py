@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics._arrays import Given, as_floats, require_shape
+from .._numerics._batch_last import batch_last, unfused
+from .._status import Status
 from ._nodes import checked_mask, prepare_nodes
-from ._segment import stiffness
+from ._segment import Stiffness, stiffness
 from ._spline import Spline, finish_spline
 
 
@@ -40,44 +42,57 @@ def fit_spline(
         time_scale=jnp.inf if time_scale is None else time_scale,
         missing=padded,
     )
-    mask = checked_mask("nodes", nodes, mask)
+    require_shape("nodes", nodes, ("n",))
+    mask = None if mask is None else checked_mask("nodes", nodes, mask)
     require_shape("values", values, nodes.shape)
     return _fit_spline(nodes, values, scale, mask)
 
 
 @jax.jit
-def _fit_spline(nodes: Array, values: Array, time_scale: Array, mask: Array) -> Spline:
+def _fit_spline(nodes: Array, values: Array, time_scale: Array, mask: Array | None) -> Spline:
     grid = prepare_nodes(nodes, mask, time_scale, jnp.isfinite(values))
     values = grid.gather(values, 0)
-    width, interior = grid.width[1:], grid.real[1:]
-    weights = stiffness(width, grid.tension)
-    odd = jnp.where(interior, weights.shear * weights.carry**2 / 4 + weights.stretch, 0)
-    even = jnp.where(interior, weights.bend, 0)
-    pull = jnp.where(interior, weights.shear * weights.carry / 2 * jnp.diff(values) / width, 0)
-
-    def on_both_sides(segments: Array, exterior: Any) -> Array:
-        padded = jnp.pad(jnp.where(interior, segments, exterior), 1, constant_values=exterior)
-        return padded[:-1] + padded[1:]
-
-    diagonal = jnp.where(grid.real, on_both_sides(odd + even, grid.tension), 1)
-    slopes = _solve_tridiagonal(diagonal, odd - even, on_both_sides(pull, 0))
+    slopes = batch_last(_slopes)(grid.position, values, grid.used, grid.status, grid.tension)
     return finish_spline(grid.position, values, slopes, grid.tension, grid.used, grid.status)
 
 
-def _solve_tridiagonal(diagonal: Array, beside: Array, right: Array) -> Array:
-    """Solve a symmetric, diagonally dominant system, which needs no pivoting."""
+def _slopes(nodes: Array, values: Array, count: Array, status: Array, tension: Array) -> Array:
+    interior = (jnp.arange(1, len(nodes), dtype=count.dtype) < count) & (status == Status.OK)
+    width = jnp.where(interior, jnp.diff(nodes), 1)
+    segments = _segment_terms(stiffness(width, tension), jnp.diff(values) / width)
+    return _solve_for_slopes(*segments, interior, tension)
 
-    def eliminate(previous: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        below, centre, above, target = row
-        pivot = centre - below * previous[0]
-        reduced = above / pivot, (target - below * previous[1]) / pivot
-        return reduced, reduced
+
+@unfused
+def _segment_terms(weights: Stiffness, chord: Array) -> tuple[Array, Array, Array]:
+    """What a segment adds at each of its ends: on the diagonal, beside it, and to the right."""
+    odd = weights.shear * weights.carry**2 / 4 + weights.stretch
+    return odd + weights.bend, odd - weights.bend, weights.shear * weights.carry / 2 * chord
+
+
+def _solve_for_slopes(
+    own: Array, beside: Array, pull: Array, interior: Array, tension: Array
+) -> Array:
+    """Assemble the system while eliminating. It is diagonally dominant, so needs no pivoting.
+
+    An exterior adds the tension to its end's diagonal. Padding gets a slope of zero.
+    """
+
+    def eliminate(node: tuple[Array, Array], segment: tuple[Array, ...]) -> tuple[Any, Any]:
+        own, beside, pull, is_real = segment
+        scale = 1 / (node[0] + own)
+        ratio, reduced = beside * scale, (node[1] + pull) * scale
+        diagonal = jnp.where(is_real, own - beside * ratio, 1)
+        return (diagonal, pull - beside * reduced), (ratio, reduced)
 
     def substitute(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        solution = row[1] - row[0] * following
-        return solution, solution
+        return row[1] - row[0] * following, following
 
-    zero = jnp.zeros_like(right[0])
-    padded = jnp.pad(beside, 1)
-    _, reduced = lax.scan(eliminate, (zero, zero), (padded[:-1], diagonal, padded[1:], right))
-    return lax.scan(substitute, zero, reduced, reverse=True)[1]
+    own, beside, pull = (
+        jnp.where(interior, term, outside)
+        for term, outside in ((own, tension), (beside, 0), (pull, 0))
+    )
+    start = jnp.where(interior[0], tension, 1), jnp.zeros_like(pull[0])
+    (diagonal, right), rows = lax.scan(eliminate, start, (own, beside, pull, interior))
+    first, later = lax.scan(substitute, right / (diagonal + tension), rows, reverse=True)
+    return jnp.concatenate([first[None], later])

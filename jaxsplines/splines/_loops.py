@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._numerics._native import call_natively, needs_request
+from .._numerics._platform import by_platform
 
 
 def scan_first(
@@ -70,10 +71,10 @@ def _fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
 def run_search(search: Callable[[Any, bool], Any], problem: Any) -> Any:
     """`search(problem, trim)`, undifferentiated. `trim` says whether skipping padding pays."""
     problem = lax.stop_gradient(problem)
-    return lax.platform_dependent(
+    return by_platform(
         problem,
         cpu=_one_at_a_time(lambda member: search(member, True)),
-        default=lambda member: search(member, False),
+        accelerator=lambda member: search(member, False),
     )
 
 

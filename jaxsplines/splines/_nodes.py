@@ -31,24 +31,27 @@ class Nodes(NamedTuple):
     tension: Array
     used: Array
     status: Array
-    source: Array
+    source: Array | None
     real: Array
 
     def gather(self, data: Array, fill: float | int) -> Array:
         """Per-node data in this order, with `fill` for padding and after a failed check."""
-        return jnp.where(self.real, data[self.source], fill)
+        return jnp.where(self.real, data if self.source is None else data[self.source], fill)
 
 
-def prepare_nodes(nodes: Array, mask: Array, time_scale: Array, data_is_valid: Array) -> Nodes:
+def prepare_nodes(
+    nodes: Array, mask: Array | None, time_scale: Array, data_is_valid: Array
+) -> Nodes:
     """`width[i]` is the interval that ends at node i, and 1 where there is none."""
     if len(nodes) < 2:
         raise ValueError(f"`nodes` must have at least 2 entries, not {len(nodes)}")
     require_shape("time_scale", time_scale, ())
+    source = None if mask is None else jnp.nonzero(mask, size=len(mask))[0]
+    mask = jnp.ones(len(nodes), bool) if mask is None else mask
     count = jnp.sum(mask, dtype=jnp.int32)
-    source = jnp.nonzero(mask, size=len(mask))[0]
     index = jnp.arange(len(mask), dtype=jnp.int32)
     real = index < count
-    position = nodes[source]
+    position = nodes if source is None else nodes[source]
     status = first_failure(
         (
             jnp.any(mask & ~(jnp.isfinite(nodes) & data_is_valid)) | ~(time_scale > 0),

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics._batch_last import unfused
+
 
 def _series(order: int, square: Array) -> Array:
     """The sum over j of x^2j / (2j + order)!: cosh x, sinh x / x, (cosh x - 1) / x^2, ..."""
@@ -49,6 +51,7 @@ class Stiffness(NamedTuple):
     bend: Array
 
 
+@unfused
 def stiffness(width: Array, tension: Array) -> Stiffness:
     """The energy's coefficients for segments of these widths, with `tension` = 1 / T."""
     x = tension * width / 2

@@ -120,20 +120,20 @@ class Spline(eqx.Module):
         )
         return Spline(self.nodes, values, slopes, self.tension, self.count, self.status)
 
-    def _segments(self, index: Array) -> Segment:
-        width = self.nodes[index + 1] - self.nodes[index]
+    def _segments(self, left: Array | slice, right: Array | slice) -> Segment:
+        width = self.nodes[right] - self.nodes[left]
         return Segment(
             jnp.where(width > 0, width, 1),
             self.tension,
-            self.values[index],
-            self.values[index + 1],
-            self.slopes[index],
-            self.slopes[index + 1],
+            self.values[left],
+            self.values[right],
+            self.slopes[left],
+            self.slopes[right],
         )
 
     def _all_segments(self) -> tuple[Segment, Array]:
         index = jnp.arange(len(self.nodes) - 1, dtype=jnp.result_type(self.count))
-        return self._segments(index), index < self.count - 1
+        return self._segments(slice(-1), slice(1, None)), index < self.count - 1
 
     def _segment_index(self, x: Array) -> Array:
         index = jnp.searchsorted(self.nodes, x, side="right") - 1
@@ -144,7 +144,7 @@ class Spline(eqx.Module):
         before, after = x < self.nodes[0], x > self.nodes[-1]
         inside = jnp.where(before, self.nodes[0], jnp.where(after, self.nodes[-1], x))
         index = self._segment_index(inside)
-        interior = self._segments(index).evaluate(
+        interior = self._segments(index, index + 1).evaluate(
             inside - self.nodes[index], self.nodes[index + 1] - inside, derivative
         )
         offset = x - inside

@@ -26,6 +26,7 @@ from .._numerics._arrays import (
     real_array,
     require_shape,
 )
+from .._numerics._batch_last import batch_last
 from .._status import Status, first_failure
 from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
 from ._sweep import sweep_increments
@@ -85,6 +86,21 @@ def adjust_closed(values: Array, courant: Array, weights: Array, scheme: Scheme)
     return jnp.fft.irfft(advance * mean, values.shape[1])
 
 
+def _typical(weights: Array) -> Array:
+    """The median of the positive weights, to within a few per cent, by bisection: a sort is slow."""
+    positive = weights > 0
+    wanted = positive.sum() // 2
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        above = jnp.sum(weights >= middle) > wanted
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    ends = jnp.where(positive, weights, jnp.inf).min(), weights.max()
+    median, _ = jax.lax.while_loop(lambda ends: ends[1] > 1.05 * ends[0], halve, ends)
+    return jnp.where(positive.any(), median, 1)
+
+
 def _by_sweeps(
     values: Array,
     courant: Array,
@@ -104,8 +120,7 @@ def _by_sweeps(
 
     observed = weights > 0
     constraints = build_constraints(courant, observed, length, closed, scheme, ends)
-    median = jnp.sort(jax.lax.stop_gradient(weights), axis=None)[-1 - observed.sum() // 2]
-    weights = weights / jnp.where(median > 0, median, 1)
+    weights = weights / _typical(jax.lax.stop_gradient(weights))
     weights = jnp.where((jnp.arange(len(values)) < length)[:, None], weights, 1)
 
     # A constant obeys the constraints. Starting gaps from the mean keeps a large one, such as a
@@ -127,6 +142,16 @@ def _by_sweeps(
 
 @partial(jax.jit, static_argnames=("closed", "scheme", "ends", "complete"))
 def _adjust(
+    analyses: Array, courant: Array, intervals: Array, weights: Array, mask: Any, **options: Any
+) -> Adjustment:
+    kernel = partial(_adjust_contour, **options)
+    # A Fourier transform wants the points last.
+    if not _is_uniform(courant, weights, mask, options["closed"]):
+        kernel = batch_last(kernel)
+    return kernel(analyses, courant, intervals, weights, mask)
+
+
+def _adjust_contour(
     analyses: Array,
     courant: Array,
     intervals: Array,
@@ -186,7 +211,7 @@ def _adjust(
         # The checkpoint spares a gradient by the Fourier branch the storage of the other.
         adjusted, determined, converged = jax.lax.cond(
             _anywhere_in_batch(usable & partly_missing),
-            lambda: jax.checkpoint(sweeps)(analyses, courant, weights, None),
+            lambda: jax.checkpoint(batch_last(sweeps))(analyses, courant, weights, None),
             by_fourier,
         )
 

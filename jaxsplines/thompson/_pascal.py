@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._errors import require_one_of
 from .._numerics import _banded
 from .._numerics._arrays import Given, as_floats, as_switch, require_shape
+from .._numerics._batch_last import batch_last
 from .._status import Status, first_failure
 from ._adjust import require_contour
 from ._constraints import Ends, fixed_points, pascal_weights, shift_rates
@@ -74,13 +75,13 @@ def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Arr
     def operator(kappa: Array) -> Array:
         return gather(spread(jnp.where(free, kappa, 0)))
 
-    factor = _banded.cholesky(jax.lax.stop_gradient(_banded.band_of(operator, start, 2 * m)))
+    factor = _banded.factorise(_banded.band_of(operator, start, 2 * m))
 
     def improve(adjusted: Array, _: None) -> tuple[Array, Array]:
         kappa = jax.lax.custom_linear_solve(
             operator,
             gather(analyses - adjusted),
-            lambda _, right: _banded.solve(factor, right),
+            lambda _, right: factor.solve(right),
             symmetric=True,
         )
         change = spread(kappa)
@@ -89,7 +90,7 @@ def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Arr
     # The equation squares the condition number; refinement wins the digits back.
     adjusted, changes = jax.lax.scan(improve, spread(start), length=4)
     tolerance = jnp.finfo(analyses.dtype).eps ** 0.5 * jnp.max(jnp.abs(analyses))
-    dropped = jnp.any(free & (factor[:, 0] == 0))
+    dropped = jnp.any(free & factor.left_out())
     return adjusted, (changes[-1] <= tolerance) & ~dropped
 
 
@@ -105,7 +106,7 @@ def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> Pas
     if closed:
         adjusted, converged = _solve_closed(analyses, courant), jnp.array(True)
     else:
-        adjusted, converged = _solve_open(analyses, courant, ends)
+        adjusted, converged = batch_last(_solve_open)(analyses, courant, ends)
     kappa = jnp.sum(pascal_weights(analyses)[:, None] * (adjusted - analyses), axis=0)
     status = first_failure((~valid, Status.INVALID_INPUT), (~converged, Status.NOT_CONVERGED))
     ok = status == Status.OK

@@ -32,24 +32,12 @@ def _approximate_solver(
     constraints: Constraints, weights: Array, reach: int
 ) -> Callable[[Pair], Pair]:
     """A direct solver of the two equations, for positive weights."""
-    order = constraints.sweep_order
-    undo = jnp.argsort(order)
-    like = constraints.apply(weights)
-
-    def normal_product(flat: Array) -> Array:
-        increments = constraints.transpose(flat.reshape(like.shape)[undo]) / weights
-        return constraints.apply(increments)[order].ravel()
-
-    # Rows couple with those up to `reach` points on, and with the neighbouring intervals there;
-    # a row for kappa couples with every interval.
-    rows = like.shape[1]
-    half_width = reach * rows + (min(1, rows - 1) if constraints.held is None else rows - 1)
-    factor = _banded.cholesky(_banded.band_of(normal_product, like.ravel(), half_width))
+    factor = _banded.factorise(constraints.normal_band(1 / weights, reach))
 
     def solve(right: Pair) -> Pair:
         force, misfit = right
-        reduced = (constraints.apply(force / weights) - misfit)[order].ravel()
-        multipliers = _banded.solve(factor, reduced).reshape(like.shape)[undo]
+        reduced = constraints.in_sweep_order(constraints.apply(force / weights) - misfit)
+        multipliers = constraints.from_sweep_order(factor.solve(reduced))
         return (force - constraints.transpose(multipliers)) / weights, multipliers
 
     return solve

@@ -138,7 +138,7 @@ def four_d_var(
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
     search = Search(optimizer, max_steps, tolerance, incremental, max_inner_steps).checked()
     options = search, background is not None, window, shift, key
-    return solve_with(_analyse, operators, inputs, terminal, *options)
+    return solve_with(_analyse, operators, inputs, terminal, *options, small_matrices=False)
 
 
 def _analyse(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics._batch_last import batch_last
 from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite, in_use, matrix_per_step, vector_per_step, weight_per_step
@@ -41,9 +42,13 @@ def solve_with(
     inputs: Inputs,
     terminal: bool,
     *options: Any,
+    small_matrices: bool = True,
 ) -> Any:
-    """`solver(problem, *options)` as a compiled and isolated kernel. No operators means linear."""
-    return _solve(solver, operators, inputs.converted(), terminal, options)
+    """`solver(problem, *options)` as a compiled and isolated kernel. No operators means linear.
+
+    A solver whose work is not in `small_matrices`, as a minimiser's is not, keeps its batch first.
+    """
+    return _solve(solver, operators, inputs.converted(), terminal, options, small_matrices)
 
 
 @eqx.filter_jit
@@ -53,11 +58,15 @@ def _solve(
     inputs: Inputs,
     terminal: bool,
     options: tuple,
+    small_matrices: bool,
 ) -> Any:
     def kernel(posed: Posed, options: tuple) -> Any:
         return solver(build_problem(*posed, terminal), *options)
 
-    return isolated(kernel)(pose(operators, inputs), options)
+    posed = pose(operators, inputs)
+    size = max(len(posed.inputs.x0), posed.inputs.observations.shape[1])
+    run = batch_last(isolated(kernel), size) if small_matrices else isolated(kernel)
+    return run(posed, options)
 
 
 def pose(operators: Operators | None, inputs: Inputs) -> Posed:

@@ -68,7 +68,7 @@ class ControlProblem(eqx.Module):
 
     With a `background` the initial state is free and `x0` is only a first guess. Where `R` was
     given by a function, that is `observation_root`, and the data hold only a rough diagonal: the
-    methods for one time then need `with_dense_weights`.
+    methods for one time then need `with_dense_observation_weights`.
     """
 
     operators: Operators
@@ -83,15 +83,19 @@ class ControlProblem(eqx.Module):
     layout: TreeLayout
     status: Array
 
+    def with_dense_observation_weights(self) -> "ControlProblem":
+        """The problem with no function for `R`."""
+        if self.observation_root is None:
+            return self
+        inverse, *_ = invert_covariance(self.observation_root.matrix(), self.data.precision.present)
+        return replace(self, data=replace(self.data, precision=inverse), observation_root=None)
+
     def with_dense_weights(self) -> "ControlProblem":
-        """The problem as a sweep needs it, with `C` as matrices and no function for `R`."""
-        drives, data = self.drives, self.data
+        """The same, with `C` as matrices too."""
+        drives = self.drives
         if drives.control_weight is not None and drives.control_weight.ndim == 2:
             drives = replace(drives, control_weight=jax.vmap(jnp.diag)(drives.control_weight))
-        if self.observation_root is not None:
-            inverse, *_ = invert_covariance(self.observation_root.matrix(), data.precision.present)
-            data = replace(data, precision=inverse)
-        return replace(self, drives=drives, data=data, observation_root=None)
+        return replace(self.with_dense_observation_weights(), drives=drives)
 
     def advance(self, drive: Drive, state: Array, control: Array) -> Array:
         """The forced model, (2.2)."""

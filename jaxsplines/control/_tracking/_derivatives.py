@@ -15,6 +15,7 @@ from ..._numerics._linalg import matvec
 from .._arguments import at_time
 from .._box import at_bounds
 from .._problem import ControlProblem
+from ._following import Path, each_times, path_change
 from ._quadratic import (
     Curvature,
     control_price,
@@ -24,7 +25,7 @@ from ._quadratic import (
     start_mean,
     start_spread,
 )
-from ._riccati import ControlLaw, Path, Quadratic, each_times, path_change, riccati_sweep
+from ._riccati import ControlLaw, Quadratic, riccati_sweep
 from ._spread import Spread
 
 

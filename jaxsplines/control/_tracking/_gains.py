@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._numerics._arrays import Given, real_array, require_shape, require_type
+from ..._numerics._batch_last import batch_last
 from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._isolation import isolated
@@ -22,9 +23,10 @@ from .._problem import (
     float_trees,
     solve_with,
 )
-from ._linear import as_tracking, quadratic_of, require_one_price, required, sources_of
+from ._linear import follow, quadratic_of, require_one_price, required
+from ._refinement import optimal_path
 from ._results import Tracking
-from ._riccati import ControlLaw, optimal_path, riccati_sweep
+from ._riccati import ControlLaw, riccati_sweep
 
 
 class Gains(eqx.Module):
@@ -44,17 +46,20 @@ class Gains(eqx.Module):
     @property
     def feedback(self) -> Float[Array, "*batch steps p n"]:
         """`K[k] = G[k] P[k+1] M`."""
-        return self._sweep.feedback
+        return self._sweep.gains.feedback
 
     @property
     def feedforward(self) -> Float[Array, "*batch steps p n"]:
         """`G[k] = (C + B' P[k+1] B)^-1 B'`."""
-        return self._sweep.feedforward
+        covariance, reach = self._sweep.gains.covariance, self._system.drives.control_matrix
+        return (
+            covariance if reach is None else jnp.matmul(covariance, reach.mT, precision="highest")
+        )
 
     @property
     def riccati(self) -> Float[Array, "*batch times n n"]:
         """`P[k]`, the Hessian of the remaining cost in the state."""
-        return self._sweep.riccati
+        return jnp.concatenate([self._sweep.first[..., None, :, :], self._sweep.later], axis=-3)
 
 
 def tracking_gains(
@@ -127,12 +132,14 @@ def _with_blank_data(inputs: Inputs) -> Inputs:
 
 
 def _gains(problem: ControlProblem, parallel: bool) -> Gains:
-    problem = problem.with_dense_weights()
+    problem = problem.with_dense_observation_weights()
     law = riccati_sweep(quadratic_of(problem), parallel)
     status = first_failure(
         (problem.status != Status.OK, problem.status),
         (~law.determined, Status.SINGULAR),
-        (~all_finite(law.riccati), Status.DIVERGED),
+        (~all_finite(law.first, law.later), Status.DIVERGED),
+        # Only a path shows what a parallel sweep has lost; that for the stand-in data serves.
+        (parallel and ~optimal_path(problem, law, parallel).law_is_sound, Status.NOT_CONVERGED),
     )
     # A result cannot hold a function, so one that is a covariance's factor becomes its matrix.
     problem = jax.tree.map(_dense, problem, is_leaf=lambda node: isinstance(node, Root))
@@ -166,17 +173,21 @@ def track_with_gains(
     """
     require_type("gains", gains, Gains, "the result of `tracking_gains`")
     given = {"observations": required("observations", observations), "x0": required("x0", x0)}
-    precision = {"gains": gains.riccati}  # so that lists are not rounded to the data's dtype
+    precision = {"gains": gains._sweep.first}  # so that lists are not rounded to the data's dtype
     given = float_trees(x0, given | {"forcing": forcing}, precision, missing=["observations"])
     return _follow(gains, given["observations"], given["x0"], given["forcing"], parallel)
 
 
 @eqx.filter_jit
+def _follow(gains: Gains, *data: Any) -> Tracking:
+    return batch_last(_follow_data, len(gains._sweep.first))(gains, *data)
+
+
 @isolated
-def _follow(
+def _follow_data(
     gains: Gains, observations: PyTree, x0: PyTree, forcing: PyTree, parallel: bool
 ) -> Tracking:
-    problem, dtype = gains._system, gains.riccati.dtype
+    problem, dtype = gains._system, gains._sweep.first.dtype
     present, layout = problem.data.precision.present, TreeLayout.of("x0", x0)
     observed = TreeLayout.of("observations", observations, skip=1)
     values = observed.flatten("observations", observations, present.shape[:1]).astype(dtype)
@@ -187,16 +198,17 @@ def _follow(
     if forcing is not None:
         forcing = layout.spread("forcing", forcing, len(drives.forcing)).astype(dtype)
         forcing = jnp.broadcast_to(forcing, drives.forcing.shape)
+        drives = replace(drives, forcing=forcing)
     problem = replace(
         problem,
         x0=x0,
         data=replace(problem.data, value=values),
         background=problem.background and Prior(x0, problem.background.root),
+        drives=drives,
         layout=layout,
         status=first_failure(
             (gains.status != Status.OK, gains.status),
             (~all_finite(values, x0, forcing), Status.INVALID_INPUT),
         ),
     )
-    path = optimal_path(gains._sweep, sources_of(problem, forcing), parallel)
-    return as_tracking(problem, path, gains._sweep.determined, None)
+    return follow(problem, gains._sweep, parallel, uncertainty=False)

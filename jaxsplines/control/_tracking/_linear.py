@@ -4,25 +4,18 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ..._numerics._arrays import Given
+from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
-from .._arguments import all_finite, apply
-from .._problem import ControlProblem, Covariance, Datum, Inputs, solve_with
-from ._quadratic import control_price, minimum_cost, start_mean, start_spread, state_weight
+from .._arguments import all_finite
+from .._problem import ControlProblem, Covariance, Inputs, solve_with
+from ._following import each_times
+from ._quadratic import control_price, minimum_cost, start_spread, state_weight
+from ._refinement import optimal_path
 from ._results import Tracking
-from ._riccati import (
-    ControlLaw,
-    Path,
-    Plant,
-    Quadratic,
-    Sources,
-    each_times,
-    optimal_path,
-    riccati_sweep,
-    sweep_and_follow,
-)
+from ._riccati import ControlLaw, Plant, Quadratic, riccati_sweep
 from ._uncertainty import Uncertainty, uncertainty_of
 
 
@@ -74,7 +67,8 @@ def track(
 
     A `Tracking`. Its status is `INVALID_INPUT` for a value that is not finite, `INDEFINITE` for a
     weight or covariance that is not as described, `SINGULAR` if the observations do not determine
-    a diffuse variable, and `DIVERGED` on overflow.
+    a diffuse variable, `DIVERGED` on overflow, and `NOT_CONVERGED` if the sweep loses too many
+    digits, which calls for float64 or for `parallel=False`.
     """
     require_one_price(control_weight, model_error_cov)
     inputs = Inputs(
@@ -89,7 +83,7 @@ def track(
         background_cov=background_cov,
         model_error_cov=model_error_cov,
     )
-    return solve_with(_track, None, inputs, terminal, forcing is not None, parallel, uncertainty)
+    return solve_with(_track, None, inputs, terminal, parallel, uncertainty)
 
 
 def require_one_price(control_weight: Given, model_error_cov: Given) -> None:
@@ -105,43 +99,34 @@ def required(name: str, value: Given) -> Given:
     return value
 
 
-def _track(problem: ControlProblem, forced: bool, parallel: bool, uncertainty: bool) -> Tracking:
-    problem = problem.with_dense_weights()
-    quadratic = quadratic_of(problem)
-    sources = sources_of(problem, problem.drives.forcing if forced else None)
-    if not uncertainty:
-        path, determined = sweep_and_follow(quadratic, sources, parallel=parallel)
-        return as_tracking(problem, path, determined, None)
-    law = riccati_sweep(quadratic, parallel)
-    return as_tracking(problem, optimal_path(law, sources, parallel), law.determined, law)
+def _track(problem: ControlProblem, parallel: bool, uncertainty: bool) -> Tracking:
+    problem = problem.with_dense_observation_weights()
+    # Only the uncertainty needs the law's derivatives.
+    law = riccati_sweep(quadratic_of(problem if uncertainty else frozen(problem)), parallel)
+    return follow(problem, law, parallel, uncertainty)
 
 
 def quadratic_of(problem: ControlProblem) -> Quadratic:
     """The part of a linear problem that needs no observed values."""
     plant = Plant(problem.drives.args, problem.drives.control_matrix, control_price(problem))
-    weights = jax.vmap(partial(state_weight, problem, state=problem.x0))(problem.data)
+    precision = problem.data.precision
+    if problem.data.args is None and precision.inverse.ndim == 2:
+        weights = jnp.where(precision.present, precision.inverse, 0)
+    else:
+        weights = jax.vmap(partial(state_weight, problem, state=problem.x0))(problem.data)
     return Quadratic(plant, weights, start_spread(problem))
 
 
-def sources_of(problem: ControlProblem, forcing: Array | None) -> Sources:
-    """The rest, with `w = H' R^-1 z`. No forcing saves work."""
-
-    def pull(datum: Datum) -> Array:
-        return apply(datum.args, datum.precision.weigh(datum.value), transpose=True)
-
-    return Sources(jax.vmap(pull)(problem.data), forcing, start_mean(problem))
-
-
-def as_tracking(
-    problem: ControlProblem, path: Path, determined: Array | bool, law: ControlLaw | None
-) -> Tracking:
-    """The result, with the uncertainty if there is a `law` to read it from."""
+def follow(problem: ControlProblem, law: ControlLaw, parallel: bool, uncertainty: bool) -> Tracking:
+    """The result that the problem's law gives."""
+    path, settled, law_is_sound = optimal_path(problem, law, parallel)
     cost = minimum_cost(problem, path)
-    spread = Uncertainty() if law is None else uncertainty_of(problem, law, cost)
+    spread = uncertainty_of(problem, law, cost) if uncertainty else Uncertainty()
     status = first_failure(
         (problem.status != Status.OK, problem.status),
-        (jnp.logical_not(determined), Status.SINGULAR),
+        (~law.determined, Status.SINGULAR),
         (~all_finite(cost, path.states[-1], spread), Status.DIVERGED),
+        (~settled | uncertainty & ~law_is_sound, Status.NOT_CONVERGED),
     )
     restore = problem.layout.restore
     increments = restore(each_times(problem.drives.control_matrix, path.controls))

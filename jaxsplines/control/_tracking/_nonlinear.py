@@ -20,6 +20,7 @@ from .._problem import (
     solve_with,
 )
 from ._derivatives import with_derivatives
+from ._following import Path, each_times
 from ._linear import require_one_price
 from ._precision import is_blurred
 from ._quadratic import (
@@ -31,7 +32,7 @@ from ._quadratic import (
     state_weight,
 )
 from ._results import NonlinearTracking
-from ._riccati import ControlLaw, Path, Quadratic, each_times, riccati_sweep
+from ._riccati import ControlLaw, Quadratic, riccati_sweep
 from ._search import search
 from ._uncertainty import Uncertainty, uncertainty_of
 

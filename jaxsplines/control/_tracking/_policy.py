@@ -5,6 +5,7 @@ error of the costate, so that each unknown's slope can be compared with what rou
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from ..._numerics._linalg import (
     symmetrise,
 )
 from .._arguments import all_finite, apply, at_time, choose, restrict
-from .._box import at_bounds, box_minimum
+from .._box import Face, at_bounds, box_minimum
 from .._problem import ControlProblem, Datum
 from ._quadratic import (
     Curvature,
@@ -204,7 +205,9 @@ def _best_move(
         target, sides, finished = control + change, None, True
     else:
         room = (edge - control for edge in bounds)
-        change, sides, finished = box_minimum(_solve_on_face, hessian, gradient, *room)
+        change, sides, finished = box_minimum(
+            partial(_on_face, hessian, gradient), lambda at: matvec(hessian, at) + gradient, *room
+        )
         target = at_bounds(sides, *bounds, control + change)
 
     slope = matvec(hessian, change)
@@ -221,8 +224,11 @@ def _best_move(
     return _Move(change, target, sides, promise, multiple_of(harmless), over_rounding)
 
 
-def _solve_on_face(hessian: Array, free: Array, right: Array) -> Array:
-    return solve_definite(restrict(hessian, free), right[:, None])[:, 0]
+def _on_face(hessian: Array, gradient: Array, free: Array, held: Array) -> Face:
+    right = jnp.where(free, -gradient - matvec(hessian, held), 0)
+    point = jnp.where(free, solve_definite(restrict(hessian, free), right[:, None])[:, 0], held)
+    terms = matvec(abs(hessian), abs(point)) + abs(gradient)
+    return Face(point, matvec(hessian, point) + gradient, 16 * jnp.finfo(terms.dtype).eps * terms)
 
 
 def _gram(matrix: Array) -> Array:

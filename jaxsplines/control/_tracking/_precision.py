@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._krylov import scatter
-from ._riccati import ControlLaw, Path, each_times, path_change
+from ._following import Path, each_times, path_change
+from ._riccati import ControlLaw
 
 # An error is too large beyond the sum of these shares: of the deviation that a time's observations
 # give the variable, of its range along the path, and of its own rounding error.

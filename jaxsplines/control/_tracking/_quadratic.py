@@ -11,7 +11,8 @@ from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot
 from .._arguments import apply, restrict
 from .._problem import ControlProblem, Datum, Drive, Root
-from ._riccati import Path, Plant, control_slopes
+from ._following import Path, control_slopes
+from ._riccati import Plant
 from ._spread import Spread
 
 
@@ -57,7 +58,7 @@ def minimum_cost(problem: ControlProblem, path: Path) -> Float[Array, ""]:
     cost = problem.cost(path.states, path.controls)
     price, start = control_price(problem), start_spread(problem)
     if isinstance(price, Spread):
-        slopes = control_slopes(problem.drives.control_matrix, path)
+        slopes = control_slopes(problem.drives.control_matrix, path.costates[1:])
         cost += jax.vmap(Spread.cost)(price, path.controls, slopes).sum()
     if start is not None:
         cost += start.cost(path.states[0] - start_mean(problem), path.costates[0])

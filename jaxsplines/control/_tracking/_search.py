@@ -20,9 +20,9 @@ from ..._numerics._linalg import dot, matvec
 from ..._status import Status, first_failure
 from .._arguments import all_finite, apply, choose
 from .._problem import ControlProblem
+from ._following import Path, each_times
 from ._policy import Guess, Policy, Weighted, best_policy
 from ._quadratic import control_price, linear_plant, start_mean, start_spread, state_weight
-from ._riccati import Path, each_times
 from ._spread import Spread, in_controls
 
 _SHORTEST_STEP = 2.0**-10

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics._implicit import frozen, implicit, jvp_of
-from ..._numerics._linalg import dot, invert_definite, matmul, matvec, symmetrise
+from ..._numerics._linalg import dot, invert_definite, matmul, matvec, solve_and_invert, symmetrise
 from .._arguments import all_finite, apply
 
 
@@ -50,12 +50,13 @@ class Spread(eqx.Module):
 class Conditioned(eqx.Module):
     """What remains when the unknowns minimise their price plus `x' P x / 2`.
 
-    With `Z = B' P B` and `E = B Q B'`, these are `(Q^-1 + Z)^-1`, `(P^-1 + E)^-1` and
-    `log det(I + Q Z)`, the last without the infinite logarithms of diffuse variances. The
-    `inflation`, which has no derivative, is as the function of that name gives it.
+    With `Z = B' P B` and `E = B Q B'`, these are `(Q^-1 + Z)^-1`; that times `B' P`;
+    `(P^-1 + E)^-1`; and `log det(I + Q Z)`, without the infinite logarithms of diffuse variances.
+    The `inflation`, which has no derivative, is as the function of that name gives it.
     """
 
     covariance: Float[Array, "p p"]
+    gain: Float[Array, "p n"]
     riccati: Float[Array, "n n"]
     log_det: Float[Array, ""]
     inflation: Float[Array, ""]
@@ -67,30 +68,39 @@ def condition(spread: Spread, reach: Array | None, riccati: Float[Array, "n n"])
     spread, reach, riccati = frozen((spread, reach, riccati))
     moves = apply(reach, spread.root)
     hessian = jnp.diag(spread.weights) + symmetrise(in_controls(moves, riccati))
-    inverse = invert_definite(hessian)
-    gain = matmul(inverse, matmul(moves.T, riccati))
+    gain, inverse = solve_and_invert(hessian, matmul(moves.T, riccati))
     kept = jnp.eye(len(riccati), dtype=riccati.dtype) - matmul(moves, gain)
     # A sum of squares stays semidefinite under rounding.
     relieved = matmul(kept.T, matmul(riccati, kept))
     relieved += matmul(gain.T, spread.weights[:, None] * gain)
     covariance = symmetrise(in_state(spread.root, inverse))
-    found = Conditioned(covariance, relieved, log_det(hessian), inflation(hessian, inverse))
+    found = Conditioned(
+        covariance,
+        matmul(spread.root, gain),
+        relieved,
+        log_det(hessian),
+        inflation(hessian, inverse),
+    )
     return implicit(found, given, _change_of_conditioned)
 
 
 def _change_of_conditioned(found: Conditioned, given: tuple, changes: tuple) -> Conditioned:
-    def terms(given: tuple) -> tuple[Array, Array, Array, Array]:
+    def terms(given: tuple) -> tuple[Array, ...]:
         matrix, reach, riccati = given
-        return matrix, riccati, in_state(reach, matrix), in_controls(reach, riccati)
+        coupling = apply(reach, riccati, transpose=True)
+        return matrix, riccati, in_state(reach, matrix), in_controls(reach, riccati), coupling
 
-    _, reach, riccati = given
-    d_matrix, d_riccati, d_noise, d_curvature = jvp_of(terms, given, changes)
+    reach = given[1]
+    d_matrix, d_riccati, d_noise, d_curvature, d_coupling = jvp_of(terms, given, changes)
     noise = in_state(reach, found.covariance)
-    kept = jnp.eye(len(noise), dtype=noise.dtype) - matmul(noise, riccati)
+    kept = jnp.eye(len(noise), dtype=noise.dtype) - apply(reach, found.gain)
     left = jnp.eye(len(d_matrix), dtype=noise.dtype)
-    left -= matmul(found.covariance, in_controls(reach, riccati))
+    left -= found.gain if reach is None else matmul(found.gain, reach)
+    pulled = matmul(d_matrix, apply(reach, found.riccati, transpose=True))
     return Conditioned(
         in_state(left, d_matrix) - in_state(found.covariance, d_curvature),
+        matmul(left, pulled)
+        + matmul(found.covariance, d_coupling - matmul(d_curvature, found.gain)),
         in_controls(kept, d_riccati) - in_state(found.riccati, d_noise),
         jnp.sum(found.riccati * d_noise) + jnp.sum(noise * d_riccati),
         jnp.zeros_like(found.inflation),
@@ -105,7 +115,7 @@ def inflation(hessian: Float[Array, "r r"], inverse: Float[Array, "r r"]) -> Flo
     """
     ratios = hessian.diagonal() * inverse.diagonal()
     worst = jnp.where(all_finite(ratios), ratios.max(), jnp.inf)
-    return jnp.where(all_finite(hessian), worst, 0)
+    return jnp.where(all_finite(hessian.diagonal()), worst, 0)
 
 
 def in_state(reach: Array | None, covariance: Array) -> Array:

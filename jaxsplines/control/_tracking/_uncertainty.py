@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..._numerics._linalg import invert_definite, symmetrise
 from .._problem import ControlProblem, InverseCovariance
-from ._riccati import ControlLaw, Plant, control_hessian
+from ._riccati import ControlLaw, Plant, as_matrix, closed_loop, control_hessian
 from ._spread import Spread, condition, in_state, log_det
 
 
@@ -30,9 +30,10 @@ def uncertainty_of(problem: ControlProblem, law: ControlLaw, cost: Array) -> Unc
         covariance = symmetrise(covariance)
         return in_state(stage[0], covariance) + stage[1], covariance
 
-    noise, log_dets = jax.vmap(_left_in_controls)(law.quadratic.plant, law.riccati[1:])
+    noise, log_dets = jax.vmap(_left_in_controls)(law.quadratic.plant, law.later)
+    loops = jax.vmap(closed_loop)(law.quadratic.plant, law.gains.feedback)
     first = jnp.zeros_like(noise[0]) if law.start is None else law.start.covariance
-    last, covariances = jax.lax.scan(step, first, (law.closed_loop, noise))
+    last, covariances = jax.lax.scan(step, first, (loops, noise))
 
     precision = problem.data.precision
     volume = log_dets.sum() + jax.vmap(InverseCovariance.log_det)(precision).sum()
@@ -48,4 +49,4 @@ def _left_in_controls(plant: Plant, riccati: Array) -> tuple[Array, Array]:
         return in_state(plant.control_matrix, left.covariance), left.log_det
     hessian = control_hessian(plant, riccati)
     noise = in_state(plant.control_matrix, invert_definite(hessian))
-    return noise, log_det(hessian) - log_det(plant.price)
+    return noise, log_det(hessian) - log_det(as_matrix(plant.price))

@@ -1,0 +1,124 @@
+"""Fit a batch to the platform that is being compiled for."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import unmapped_aval
+from jax.interpreters import mlir
+
+from .._platform import is_cpu, is_local
+from ._evaluate import Evaluator
+from ._programs import Program, largest_array, run
+from ._values import Batch, Value
+
+Axes = tuple[int | None, ...]
+"""Where each array has the batch: first (0), last (-1), or nowhere, if it is shared."""
+
+
+class _Chunking(NamedTuple):
+    """The numbers that a chunk's largest array should hold, and the members that it may have."""
+
+    numbers: int
+    fewest: int
+    most: int
+    multiple: int
+
+    def members(self, size: int, each: int) -> int:
+        """For nearly equal chunks of a batch of `size`, with `each` numbers for a member."""
+        count = max(size // min(max(self.numbers // each, self.fewest), self.most), 1)
+        return min(self.multiple * math.ceil(size / count / self.multiple), size)
+
+
+# A CPU's chunk stays in its cache, and hides the cost of starting each loop. A TPU's bounds the
+# copies that its compiler makes to suit each operation. A GPU would only launch more often.
+_CPU = _Chunking(numbers=12_000, fewest=68, most=1000, multiple=8)
+_TPU = _Chunking(numbers=2**22, fewest=1024, most=2**20, multiple=128)
+
+
+class Call(NamedTuple):
+    """A program for one problem, and the batch that it runs on.
+
+    No `size` means no batch yet; `out_axes` then say where the results would like to have it.
+    """
+
+    program: Program
+    size: int | None
+    in_axes: Axes
+    out_axes: Axes
+
+    def compute(self, *arrays: Any, platform: str | None = None, local: bool = False) -> list:
+        """The results, by plain operations. Only a `local` batch, on one device, can be cut up."""
+        if self.size is None:
+            return run(self.program, *arrays)
+        batch = Batch(self.size, platform, on_one_cpu=local and is_cpu(platform))
+        if local and self.size and (is_cpu(platform) or platform == "tpu"):
+            chunking = _CPU if is_cpu(platform) else _TPU
+            members = chunking.members(self.size, largest_array(self.program))
+            if members < self.size:
+                count = math.ceil(self.size / members)
+                return self._in_chunks(arrays, batch._replace(size=members), count)
+        return self._at_once(arrays, batch)
+
+    def _at_once(self, arrays: Sequence[Any], batch: Batch) -> list:
+        operands = [
+            Value(array, False) if axis is None else Value(jnp.moveaxis(array, axis, -1), True)
+            for array, axis in zip(arrays, self.in_axes, strict=True)
+        ]
+
+        def placed(result: Value, axis: int | None) -> Any:
+            if axis is None:
+                return result.array[..., 0] if result.mapped else result.array
+            return jnp.moveaxis(result.spread(batch.size), -1, axis)
+
+        return list(map(placed, Evaluator(batch).run(self.program, operands), self.out_axes))
+
+    def _in_chunks(self, arrays: Sequence[Any], chunk: Batch, count: int) -> list:
+        """Some members at a time.
+
+        The last chunk is moved back to fit, so it repeats some members and needs no padding.
+        """
+
+        def take(start: Any, whole: Any, axis: int | None) -> Any:
+            if axis is None:
+                return whole
+            return lax.dynamic_slice_in_dim(whole, start, chunk.size, axis % whole.ndim)
+
+        def put(start: Any, whole: Any, part: Any, axis: int | None) -> Any:
+            if axis is None:
+                return part
+            return lax.dynamic_update_slice_in_dim(whole, part, start, axis % whole.ndim)
+
+        def step(number: Any, results: list) -> list:
+            start = number * chunk.size
+            found = self._at_once(list(map(partial(take, start), arrays, self.in_axes)), chunk)
+            return list(map(partial(put, start), results, found, self.out_axes))
+
+        blank = [lax.empty(result.shape, result.dtype) for result in self.result_types()]
+        return lax.fori_loop(0, count, step, blank)
+
+    def result_types(self) -> list:
+        """Those of the program's results, with the batch's axis."""
+        return [
+            one
+            if axis is None or self.size is None
+            else unmapped_aval(self.size, axis % (one.ndim + 1), one)
+            for one, axis in zip(self.program.out_avals, self.out_axes, strict=True)
+        ]
+
+
+def lower(
+    platform: str | None, context: mlir.LoweringRuleContext, *arrays: Any, **call: Any
+) -> Any:
+    """The lowering rule, for a `Call` call."""
+    mapped = Call(**call)
+    compute = partial(mapped.compute, platform=platform, local=is_local(context))
+    if mapped.size is not None:
+        # What varies over a mesh has been checked already, and new loops need not show it again.
+        given = [jax.core.ShapedArray(one.shape, one.dtype) for one in context.avals_in]
+        context = context.replace(avals_in=given)
+    return mlir.lower_fun(compute)(context, *arrays)
