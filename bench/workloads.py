@@ -159,9 +159,7 @@ def _bias(difference: jax.Array, speed: jax.Array) -> tuple:
     prior = bias.BiasPrior.typical(len(speed) // 64)
     prior = jax.tree.map(lambda a: a.astype(speed.dtype) if a.dtype.kind == "f" else a, prior)
     fit = bias.fit_bias(comparisons, prior)
-    return fit.coefficients, bias.bias_estimate(
-        predictors, fit.coefficients[0], fit.covariance[0]
-    )
+    return fit.coefficients, bias.bias_estimate(predictors, fit.coefficients[0], fit.covariance[0])
 
 
 def _knots(x: jax.Array) -> jax.Array:

@@ -120,7 +120,7 @@ def test_no_solver_uses_a_rule_that_scan_would_drop():
     """The exceptions wrap code that is itself differentiated rightly."""
     root, rule = Path(jaxsplines.__file__).parent, re.compile(r"custom_(jvp|vjp|root)[(\n]")
     users = {path.name for path in root.rglob("*.py") if rule.search(path.read_text())}
-    assert users <= {"_isolation.py", "_library.py", "_native.py", "_riccati.py"}
+    assert users <= {"_isolation.py", "_library.py", "_native.py"}
 
 
 @pytest.mark.slow
@@ -130,7 +130,7 @@ def test_derivatives_equal_differences_of_values(name):
         pytest.skip("slow to compile, and has no rule of its own; set JAXSPLINES_SLOW_TESTS=1")
 
     def score(t):
-        result = map_batch(SOLVERS[name], t[None]).ravel()
+        result = map_batch(SOLVERS[name], jnp.stack([t, t]), chunk_size=1)[1].ravel()
         return jnp.sum(result * np.cos(np.arange(result.size)))
 
     orders = jax.jit(lambda t: jax.jvp(jax.value_and_grad(score), (t,), (jnp.ones_like(t),)))

@@ -1,5 +1,6 @@
 """Run a kernel over a batch: in chunks, across devices and across hosts."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -29,8 +30,9 @@ def map_batch(
 ) -> Any:
     """`jax.vmap(kernel)(*batches)`, compiled, sharded over devices and run in chunks.
 
-    It composes with `jit` and `grad`. Under `jax.distributed`, every process makes the same call
-    with the whole batch and receives the whole result.
+    It composes with `jit` and `grad`. Each device holds only its share of the batch and of the
+    result, and a batch that comes sharded along its leading axis stays where it is. Under
+    `jax.distributed`, every process makes the same call and receives the whole result.
 
     **Arguments:**
 
@@ -40,7 +42,8 @@ def map_batch(
       NumPy array reach the kernel as NaN.
     - `chunk_size`: members that a device works on at once, which bounds its working memory.
       The default suits the back end.
-    - `devices`: the devices to use; by default all those of every host.
+    - `devices`: the devices to use; by default those of a sharded batch, or else all those of
+      every host.
 
     **Returns:** the kernel's result with a leading batch axis on every array.
     """
@@ -53,21 +56,44 @@ def map_batch(
         raise ValueError(f"`batches` must be arrays that share a leading axis, not {shapes}")
     if chunk_size is not None:
         chunk_size = as_integer("chunk_size", chunk_size, least=1)
-    devices = tuple(jax.devices() if devices is None else devices)
-    mesh = Mesh(np.array(devices), (_AXIS,))
-    everywhere = NamedSharding(mesh, PartitionSpec())
+    devices = _devices_of(batches) if devices is None else tuple(devices)
+    mesh, (size,) = Mesh(np.array(devices), (_AXIS,)), lengths.pop()
+    whole, shared_out = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), (_AXIS,)))
+    kernel = jax.tree.map(lambda a: _placed(a, whole) if eqx.is_array(a) else a, kernel)
+    batches = jax.tree.map(lambda a: _placed(_filled(a, mesh.size), shared_out), batches)
+    chunk_size = chunk_size or default_chunk_size(devices[0].platform)
+    return _map_sharded(kernel, batches, size, chunk_size, mesh)
 
-    def place(leaf: Any) -> Any:
-        if not eqx.is_array(leaf) or isinstance(leaf, jax.core.Tracer):  # pyright: ignore
-            return leaf
-        if everywhere.is_fully_addressable or not getattr(leaf, "is_fully_addressable", True):
-            return jax.device_put(leaf, everywhere)
-        return jax.make_array_from_process_local_data(everywhere, np.asarray(leaf), leaf.shape)
 
-    kernel, batches = jax.tree.map(place, (kernel, batches))
-    return _map_sharded(
-        kernel, batches, chunk_size or default_chunk_size(devices[0].platform), mesh
-    )
+def _devices_of(batches: Any) -> tuple[Any, ...]:
+    """Those of the first array that is split along the batch, in the order of their shares."""
+    for leaf in jax.tree.leaves(batches):
+        if isinstance(leaf, jax.Array) and not _is_traced(leaf):
+            shares = leaf.sharding.devices_indices_map(leaf.shape)
+            starts = {device: index[0].start or 0 for device, index in shares.items()}
+            if any(starts.values()):
+                return tuple(sorted(starts, key=starts.__getitem__))
+    return tuple(jax.devices())
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _filled(leaf: Any, multiple: int) -> Any:
+    """Lengthened to a multiple by copies of the last member, which are sure to be harmless."""
+    if not (missing := -len(leaf) % multiple):
+        return leaf
+    arrays = np if isinstance(leaf, np.ndarray) else jnp
+    return arrays.concatenate([leaf, arrays.repeat(leaf[-1:], missing, axis=0)])
+
+
+def _placed(leaf: Any, sharding: NamedSharding) -> Any:
+    if _is_traced(leaf):
+        return leaf
+    if sharding.is_fully_addressable or not getattr(leaf, "is_fully_addressable", True):
+        return jax.device_put(leaf, sharding)
+    return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
 
 def _plain(name: str, leaf: Any) -> Any:
@@ -78,25 +104,31 @@ def _plain(name: str, leaf: Any) -> Any:
 
 
 @eqx.filter_jit
-def _map_sharded(kernel: Callable[..., Any], batches: Any, chunk_size: int, mesh: Mesh) -> Any:
-    size = len(jax.tree.leaves(batches)[0])
-    if size == 0:
-        return jax.vmap(kernel)(*batches)
-    # Equal chunks compile the kernel once. Copies of the last member fill them.
-    chunks = mesh.size * -(-size // (mesh.size * chunk_size))
-    chunk_size = -(-size // chunks)
-
-    def split(leaf: Any) -> Any:
-        filler = jnp.repeat(leaf[-1:], chunks * chunk_size - size, axis=0)
-        return jnp.concatenate([leaf, filler]).reshape(chunks, chunk_size, *leaf.shape[1:])
-
-    def join(leaf: Any) -> Any:
-        return leaf.reshape(chunks * chunk_size, *leaf.shape[2:])[:size]
-
-    run = partial(lax.map, lambda chunk: jax.vmap(kernel)(*chunk))
-    if mesh.size == 1:
-        return jax.tree.map(join, run(jax.tree.map(split, batches)))
+def _map_sharded(
+    kernel: Callable[..., Any], batches: Any, size: int, chunk_size: int, mesh: Mesh
+) -> Any:
+    run = partial(_map_in_chunks, kernel, chunk_size)
+    if size == 0 or mesh.size == 1:
+        return run(batches)
     spec = PartitionSpec(_AXIS)
-    run = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    result = jax.tree.map(join, run(jax.tree.map(split, batches)))
-    return lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+    results = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(batches)
+    results = jax.tree.map(lambda leaf: leaf[:size], results)
+    if mesh.is_multi_process:
+        return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    # JAX's shares must be equal, so a size that the devices do not divide has fewer, larger ones.
+    groups = Mesh(mesh.devices.reshape(math.gcd(size, mesh.size), -1), (_AXIS, "copies"))
+    return lax.with_sharding_constraint(results, NamedSharding(groups, spec))
+
+
+def _map_in_chunks(kernel: Callable[..., Any], chunk_size: int, batches: Any) -> Any:
+    size = len(jax.tree.leaves(batches)[0])
+    if size <= chunk_size:
+        return jax.vmap(kernel)(*batches)
+    chunks = -(-size // chunk_size)  # Being equal, they compile the kernel once.
+    split = jax.tree.map(lambda leaf: _stacked(_filled(leaf, chunks), chunks), batches)
+    results = lax.map(lambda chunk: jax.vmap(kernel)(*chunk), split)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], results)
+
+
+def _stacked(leaf: Any, chunks: int) -> Any:
+    return leaf.reshape(chunks, len(leaf) // chunks, *leaf.shape[1:])

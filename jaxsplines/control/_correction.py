@@ -19,6 +19,7 @@ from .._numerics._arrays import (
     require_shape,
 )
 from .._numerics._batch_last import batch_last
+from .._numerics._compiling import quick_jit
 from .._numerics._implicit import frozen
 from .._numerics._least_squares import Problem, least_norm, least_squares, orthogonalise
 from .._numerics._linalg import matmul, matvec
@@ -193,7 +194,7 @@ def _fit_row(row: Problem, lower: Array, upper: Array, bounded: bool) -> tuple[A
     return held + least_squares(_holding(row, sides == 0, held))[:, 0], finished
 
 
-@eqx.filter_jit
+@quick_jit
 def _fit(states: Array, increments: Array, *options: Any) -> Correction:
     states = _paired(states, increments)
     return batch_last(_fit_pairs, states.shape[1])(states, increments, *options)

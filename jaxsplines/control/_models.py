@@ -213,7 +213,7 @@ def lorenz63_tendency(
     """
     point, s, r, b = as_floats(state=state, sigma=sigma, rho=rho, beta=beta)
     require_shape("state", point, (3,))
-    x, y, z = point
+    x, y, z = jnp.unstack(point)
     return jnp.stack([s * (y - x), x * (r - z) - y, x * y - b * z])
 
 

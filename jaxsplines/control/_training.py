@@ -1,6 +1,7 @@
 """The correction matrix fitted end to end, through the run of the corrected model."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,12 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics._arrays import Given, as_flags, require_shape
-from .._numerics._implicit import frozen, implicit, jvp_of
+from .._numerics._implicit import implicit, jvp_of
 from .._status import Status, first_failure
 from ._arguments import all_finite
 from ._correction import Correction, Structure, allowed_entries, window_of_step
 from ._krylov import solve_symmetric
-from ._minimise import Objective, Search, minimise
+from ._minimise import Minimum, Objective, Search, minimise
 from ._problem import ControlProblem, Covariance, Inputs, float_trees, solve_with
 
 
@@ -66,7 +67,7 @@ def train_correction(
     search = Search(optimizer, max_steps, tolerance).checked()
     mask = None if mask is None else as_flags("mask", mask)
     options = ridge, guess, structure, mask, windows, search
-    return solve_with(_train, None, Inputs(**floats), True, *options, small_matrices=False)
+    return solve_with(_train, None, Inputs(**floats), True, *options, search=_search)
 
 
 class _Training(Objective):
@@ -93,15 +94,15 @@ class _Training(Objective):
         return self.matrices(gradient).ravel(), costates
 
 
-def _train(
+def _pose_training(
     problem: ControlProblem,
     ridge: Array,
     guess: Array | None,
     structure: Given,
     mask: Array | None,
     windows: Given,
-    search: Search,
-) -> Correction:
+) -> tuple[_Training, Array]:
+    """The objective, and the first guess."""
     require_shape("ridge", ridge, ())
     steps, size = problem.drives.forcing.shape
     window, shape = jnp.asarray(window_of_step(steps, windows)), (int(windows or 1), size, size)
@@ -117,8 +118,17 @@ def _train(
     )
     # Entries that are ruled out cost something too, which keeps the Hessian regular.
     weight = jnp.where(allowed, ridge, 1).ravel()
-    training = _Training(replace(problem, status=status), weight, allowed, window)
-    found = minimise(frozen(training), frozen(start.ravel()), search)
+    return _Training(replace(problem, status=status), weight, allowed, window), start.ravel()
+
+
+def _search(problem: ControlProblem, *options: Any) -> Minimum:
+    return minimise(*_pose_training(problem, *options[:-1]), options[-1])
+
+
+def _train(problem: ControlProblem, *options: Any) -> Correction:
+    *shaping, windows, _, found = options
+    training, _ = _pose_training(problem, *shaping, windows)
+    status, window = training.problem.status, training.window
     point = implicit(found.point, (training, found.scale), _change_of_minimum)
     matrices = training.matrices(point)
     return Correction(

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._numerics._arrays import Given, as_integer, require_type
-from .._minimise import Search
+from .._minimise import Minimum, Search, minimise
 from .._problem import (
     Adjoint,
     ControlProblem,
@@ -138,7 +138,19 @@ def four_d_var(
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
     search = Search(optimizer, max_steps, tolerance, incremental, max_inner_steps).checked()
     options = search, background is not None, window, shift, key
-    return solve_with(_analyse, operators, inputs, terminal, *options, small_matrices=False)
+    return solve_with(_analyse, operators, inputs, terminal, *options, search=_search)
+
+
+def _search(
+    problem: ControlProblem, search: Search, guessed: bool, window: int | None, _: Any, key: Any
+) -> Minimum | None:
+    """The minimum of a single window. In cycling, each search needs the analysis before it."""
+    if search.incremental:
+        require_tangents(problem.operators)
+    if window is not None:
+        return None
+    objective = Window.of(problem if key is None else perturbed(problem, key)[0])
+    return minimise(objective, objective.first_guess(guessed), search)
 
 
 def _analyse(
@@ -148,14 +160,14 @@ def _analyse(
     window: int | None,
     shift: int | None,
     key: Any,
+    found: Minimum | None,
 ) -> Analysis:
-    if search.incremental:
-        require_tangents(problem.operators)
     problem, drawn = (problem, 0.0) if key is None else perturbed(problem, key)
     restore, forecasts, window_status = problem.layout.restore, None, None
-    if window is None or shift is None:
-        solved = analyse_window(problem, Window.of(problem).first_guess(guessed), search)
+    if found is not None:
+        solved = analyse_window(problem, found)
     else:
+        assert window is not None and shift is not None
         cycles = analyse_cycles(problem, guessed, window, shift, search)
         solved, forecasts, window_status = (
             cycles.joined,

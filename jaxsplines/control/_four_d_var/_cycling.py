@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import at_time
-from .._minimise import Search
+from .._minimise import Search, minimise
 from .._problem import ControlProblem, Prior
 from ._window import Solved, Window, analyse_window
 
@@ -64,7 +65,8 @@ def analyse_cycles(
 
     def cycle(given: _Handover, begin: Array) -> tuple[_Handover, tuple[Solved, Array]]:
         part = cut(begin, given)
-        solved = analyse_window(part, given.start, search)
+        found = minimise(*frozen((Window.of(part), given.start)), search)
+        solved = analyse_window(part, found)
         solved = solved._replace(increments=solved.increments + given.errors)
         background, errors = (
             solved.states[shift],

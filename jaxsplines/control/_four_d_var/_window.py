@@ -18,7 +18,7 @@ from ..._numerics._implicit import frozen, implicit, jvp_of
 from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._krylov import conjugate_gradients, inner, solve_symmetric
-from .._minimise import Objective, Search, minimise
+from .._minimise import Minimum, Objective
 from .._problem import (
     ControlProblem,
     InverseCovariance,
@@ -143,11 +143,10 @@ class Window(Objective):
         return jnp.pad(start, (0, len(self.weight) - root.rank))
 
 
-def analyse_window(problem: ControlProblem, start: Array, search: Search) -> Solved:
-    """Minimise from the point `start`. The result is differentiable in `problem`."""
+def analyse_window(problem: ControlProblem, found: Minimum) -> Solved:
+    """The analysis at the minimum that was `found`, differentiable in `problem`."""
     window = Window.of(problem)
     fixed = frozen(window)
-    found = minimise(fixed, frozen(start), search)
     # A variable that neither a prior nor the data determine moves with its first guess.
     if window.root.diffuse is not None:
         forgotten = window.root.diffuse & (found.scale[: window.root.rank] > 0)
@@ -155,10 +154,12 @@ def analyse_window(problem: ControlProblem, start: Array, search: Search) -> Sol
     pulls = fixed.pulls(fixed.run(found.point))
     point, pulls = implicit((found.point, pulls), (window, found.scale), _change_of_minimum)
 
-    excess = window.excess(pulls)
+    # Being zero, these need the pulls only for derivatives, so a plain call does not compile them.
+    zeros = jnp.zeros_like(pulls), jnp.zeros_like(found.point[0])
+    excess, its_cost = implicit(zeros, (window, pulls), _change_of_excess)
     departure = window.departure(point) + excess
     states = window.follow(departure)
-    cost = (inner(window.weight * point, point) + inner(pulls, excess)) / 2
+    cost = inner(window.weight * point, point) / 2 + its_cost
     cost += problem.cost(states, problem.first_controls)
     status = first_failure(
         (problem.status != Status.OK, problem.status),
@@ -167,6 +168,14 @@ def analyse_window(problem: ControlProblem, start: Array, search: Search) -> Sol
     )
     increments = jnp.zeros_like(states[1:]) if problem.model_error is None else departure[1:]
     return Solved(states, increments, cost, status, found.steps)
+
+
+def _change_of_excess(_: tuple, given: tuple, change: tuple) -> tuple[Array, Array]:
+    def excess_and_cost(given: tuple[Window, Array]) -> tuple[Array, Array]:
+        excess = given[0].excess(given[1])
+        return excess, inner(given[1], excess) / 2
+
+    return jvp_of(excess_and_cost, given, change)
 
 
 def _conditions(window: Window, solution: tuple[Array, Array]) -> tuple[Array, Array]:

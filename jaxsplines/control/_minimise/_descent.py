@@ -15,7 +15,7 @@ from ._objective import Evaluation, Objective
 
 # Costs of long runs are ill-conditioned, and few pairs often stall on them; but each takes memory.
 _MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 2, 2**22
-_SHAKE = 0.1
+_PERTURBATION = 0.1
 _IDLE_STEPS, _IDLE_OPTAX_STEPS = 5, 50
 
 
@@ -96,7 +96,7 @@ class Descended(NamedTuple):
 
     here: Evaluation
     steps: Array
-    shaken: Array
+    perturbation: Array
 
 
 class _Descent(NamedTuple):
@@ -105,7 +105,7 @@ class _Descent(NamedTuple):
     pairs: _Pairs
     progress: _Progress
     steps: Array
-    shaken: Array
+    perturbation: Array
     going: Array
 
 
@@ -116,11 +116,11 @@ def descend(
     scale: Array,
     is_flat: Callable[[Evaluation], Array],
     limit: Array,
-    shake: Array,
+    perturb: Array,
 ) -> Descended:
     """Make `move`, then up to `limit` steps of L-BFGS.
 
-    To `shake` the first of them is to turn it a little, which breaks any symmetry that would
+    To `perturb` the first of them is to turn it a little, which breaks any symmetry that would
     lead the descent to a saddle.
     """
 
@@ -134,19 +134,24 @@ def descend(
         going &= ~is_flat(new) & (progress.idle < _IDLE_STEPS) & (steps < limit)
         no = jnp.asarray(False)
         direction = pairs.direction(new.gradient, scale)
-        size = jnp.where(shake & (steps == 0), _SHAKE * abs(direction).max(), 0)
+        size = jnp.where(perturb & (steps == 0), _PERTURBATION * abs(direction).max(), 0)
         # A seed that varies keeps the compiler from storing these numbers for the whole search.
         move = Move(direction + size * scatter(direction.shape, direction.dtype, steps), no, no)
-        shaken = _SHAKE * abs(new.point - now.here.point).max()
-        shaken = jnp.where(shake & (steps == 1), shaken, now.shaken)
-        return _Descent(new, move, pairs, progress, steps, shaken, going)
+        perturbation = _PERTURBATION * abs(new.point - now.here.point).max()
+        perturbation = jnp.where(perturb & (steps == 1), perturbation, now.perturbation)
+        return _Descent(new, move, pairs, progress, steps, perturbation, going)
 
-    pairs, progress = _Pairs.empty(here.point), _Progress.start(here)
     first = _Descent(
-        here, move, pairs, progress, jnp.int32(-1), jnp.zeros_like(here.value), jnp.asarray(True)
+        here=here,
+        move=move,
+        pairs=_Pairs.empty(here.point),
+        progress=_Progress.start(here),
+        steps=jnp.int32(-1),
+        perturbation=jnp.zeros_like(here.value),
+        going=jnp.asarray(True),
     )
     last = jax.lax.while_loop(lambda now: now.going, step, first)
-    return Descended(last.here, last.steps, last.shaken)
+    return Descended(last.here, last.steps, last.perturbation)
 
 
 def descend_with_optax(

@@ -69,9 +69,16 @@ def line_search(objective: Objective, here: Evaluation, move: Move) -> tuple[Eva
     # A parabola with this slope and its lowest point further away would fall below zero.
     length = jnp.where(-first_slope > 2 * here.value, -2 * here.value / first_slope, 1)
     zero, no = jnp.zeros_like(length), jnp.asarray(False)
-    last = jax.lax.while_loop(
-        unfinished,
-        attempt,
-        _Bracket(length, zero, first_slope, zero + jnp.inf, zero, here, no, no, jnp.int32(0)),
+    first = _Bracket(
+        length=length,
+        short=zero,
+        short_slope=first_slope,
+        long=zero + jnp.inf,
+        long_slope=zero,
+        outcome=here,
+        lower=no,
+        done=no,
+        trials=jnp.int32(0),
     )
+    last = jax.lax.while_loop(unfinished, attempt, first)
     return last.outcome, last.lower

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics._batch_last import batch_last
+from ..._numerics._compiling import quick_jit
 from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite, in_use, matrix_per_step, vector_per_step, weight_per_step
@@ -42,31 +43,40 @@ def solve_with(
     inputs: Inputs,
     terminal: bool,
     *options: Any,
-    small_matrices: bool = True,
+    search: Callable[..., Any] | None = None,
 ) -> Any:
     """`solver(problem, *options)` as a compiled and isolated kernel. No operators means linear.
 
-    A solver whose work is not in `small_matrices`, as a minimiser's is not, keeps its batch first.
+    A `search(problem, *options)` runs first, with no derivative, and its result is the solver's
+    last argument. It is compiled apart, so a call and its gradient trace and compile it once.
     """
-    return _solve(solver, operators, inputs.converted(), terminal, options, small_matrices)
+    posed = _pose(operators, inputs.converted())
+    if search is not None:
+        options = *options, _search(search, *frozen((posed, options)), terminal)
+    return _solve(solver, posed, options, terminal, search is None)
 
 
 @eqx.filter_jit
+def _pose(operators: Operators | None, inputs: Inputs) -> Posed:
+    return pose(operators, inputs)
+
+
+@quick_jit
+def _search(search: Callable[..., Any], posed: Posed, options: tuple, terminal: bool) -> Any:
+    return search(build_problem(*posed, terminal), *options)
+
+
+@quick_jit
 def _solve(
-    solver: Callable[..., Any],
-    operators: Operators | None,
-    inputs: Inputs,
-    terminal: bool,
-    options: tuple,
-    small_matrices: bool,
+    solver: Callable[..., Any], posed: Posed, options: tuple, terminal: bool, sweeps: bool
 ) -> Any:
+    @isolated
     def kernel(posed: Posed, options: tuple) -> Any:
         return solver(build_problem(*posed, terminal), *options)
 
-    posed = pose(operators, inputs)
+    # A minimiser's work is in long vectors, which are better left with their batch first.
     size = max(len(posed.inputs.x0), posed.inputs.observations.shape[1])
-    run = batch_last(isolated(kernel), size) if small_matrices else isolated(kernel)
-    return run(posed, options)
+    return (batch_last(kernel, size) if sweeps else kernel)(posed, options)
 
 
 def pose(operators: Operators | None, inputs: Inputs) -> Posed:
