@@ -5,7 +5,7 @@ BIN := .venv/bin
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 KERNEL_TESTS := $(addprefix tests/,splines control vertical thompson flights bias)
 
-.PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site
+.PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site accelerators
 
 demo: .venv/installed
 	$(BIN)/jaxsplines demo
@@ -34,6 +34,9 @@ lint: .venv/installed
 
 verify: .venv/installed
 	$(BIN)/jaxsplines verify
+
+accelerators: .venv/installed
+	$(BIN)/python -m bench.accelerators --quick
 
 notebooks: .venv/installed
 	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute

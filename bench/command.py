@@ -53,7 +53,7 @@ def beside_release(folder: Path, source: Path) -> None:
     """The two take turns, so that a change in the machine's speed falls on both."""
     rows = []
     for method in METHODS:
-        homes = [lay_out(folder / f"{method}-{old}", released=old) for old in (True, False)]
+        homes = [lay_out(folder / f"{method}-{commit}", commit) for commit in (RELEASE, None)]
         first, *later = ([recover(h, source, method).seconds for h in homes] for _ in range(4))
         for run, (then, now) in (("first", first), ("later", map(min, *later))):
             rows.append([method, run, f"{then:.2f}", f"{now:.2f}", f"{then / now:.2f}"])
@@ -81,7 +81,7 @@ def main() -> None:
     options = parser.parse_args()
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
-        home = lay_out(Path(name) / "tables", released=False)
+        home = lay_out(Path(name) / "tables", None)
         print(f"--help: {min(run_command(home, '--help') for _ in range(3)).seconds:.2f} s\n")
         if options.bufr:
             beside_release(Path(name), options.bufr.resolve())

@@ -128,8 +128,6 @@ def _compile_here(platform: str, name: str) -> Compiled:
     seconds, memory = time.perf_counter() - start, program.memory_analysis()
     data = memory.argument_size_in_bytes + memory.output_size_in_bytes
     launches = count_launches(program.as_text())
-    if os.environ.get("DUMP"):
-        open("/tmp/hlo.txt", "w").write(program.as_text())
     return Compiled(data / 1e6, memory.temp_size_in_bytes / 1e6, launches, seconds)
 
 

@@ -1,4 +1,4 @@
-"""The first release, taken from the repository's history, to time in the same run."""
+"""A release, taken from the repository's history, to time in the same run."""
 
 import compileall
 import shutil
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 
-RELEASE = "0af8da4"
+RELEASE, LATEST = "0af8da4", "cf9707a"
 _ROOT = Path(__file__).resolve().parents[1]
 
 _SERVER = """
@@ -26,10 +26,10 @@ for method in sys.stdin:
 """
 
 
-def lay_out(folder: Path, *, released: bool) -> Path:
-    """A folder from which Python imports that release or this code, byte-compiled as by pip."""
-    if released:
-        command = ["git", "archive", RELEASE, "jaxsplines"]
+def lay_out(folder: Path, commit: str | None) -> Path:
+    """A folder from which Python imports that commit or this code, byte-compiled as by pip."""
+    if commit:
+        command = ["git", "archive", commit, "jaxsplines"]
         archive = subprocess.run(command, cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout
         with tarfile.open(fileobj=BytesIO(archive)) as files:
             files.extraction_filter = getattr(tarfile, "data_filter", None)
@@ -43,7 +43,7 @@ def lay_out(folder: Path, *, released: bool) -> Path:
 @contextmanager
 def released_recover(folder: Path, source: Path, copies: int) -> Iterator[Callable[[str], float]]:
     """A function that times that release's `recover` by a method, on a file's reports repeated."""
-    home = lay_out(folder, released=True)
+    home = lay_out(folder, RELEASE)
     shutil.copy(_ROOT / "bench" / "flights.py", home)
     command = [sys.executable, "-c", _SERVER, source.resolve(), str(copies)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

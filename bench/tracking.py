@@ -1,8 +1,6 @@
-"""Speed of linear tracking: beside peers, against batch and horizon, its gradient and uncertainty.
+"""Speed of linear tracking against batch and horizon, and of its gradient and uncertainty.
 
-    python -m bench.tracking [--quick]
-
-The peers are timed if they can be imported.
+python -m bench.tracking [--quick]
 """
 
 import argparse
@@ -34,36 +32,6 @@ def ours(transition: Array, observations: Array, weight: Array, parallel: bool =
     return track(transition, observations, x0, **options).states
 
 
-def trajax_solver() -> Solver:
-    from trajax.tvlqr import rollout, tvlqr
-
-    def solve(transition: Array, observations: Array, weight: Array) -> Array:
-        steps, size = len(observations) - 1, len(transition)
-        identities = jnp.tile(jnp.eye(size), (steps + 1, 1, 1))
-        zeros = jnp.zeros((steps, size))
-        dynamics = jnp.tile(transition, (steps, 1, 1)), identities[1:], zeros
-        state_cost = identities / VARIANCE, -observations / VARIANCE
-        control_cost = weight * identities[1:], zeros, jnp.zeros((steps, size, size))
-        feedback, offsets, _, _ = tvlqr(*state_cost, *control_cost, *dynamics)
-        return rollout(feedback, offsets, initial_state(size), *dynamics)[0]
-
-    return solve
-
-
-def dynamax_solver() -> Solver:
-    from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
-
-    def solve(transition: Array, observations: Array, weight: Array) -> Array:
-        identity = jnp.eye(len(transition))
-        start = initial_state(len(transition)), 0 * identity
-        model = make_lgssm_params(
-            *start, transition, identity / weight, identity, VARIANCE * identity
-        )
-        return lgssm_smoother(model, observations).smoothed_means
-
-    return solve
-
-
 def experiments(batch: int, steps: int, size: int = 4) -> tuple[Array, Array, Array]:
     """LOM(size) over times 0 to 2; every member has its own weight and its own noise."""
     truth = np.asarray(burgers_coefficients(np.linspace(0, 2, steps + 1), size))
@@ -76,34 +44,8 @@ def chunked(solver: Solver) -> Solver:
     return jax.jit(lambda transition, *batch: map_batch(partial(solver, transition), *batch))
 
 
-def vmapped(solver: Solver) -> Solver:
-    return jax.jit(jax.vmap(solver, (None, 0, 0)))
-
-
 def seconds(function: Callable, arguments: tuple) -> float:
     return best_seconds(lambda: function(*arguments))
-
-
-def beside_peers(batch: int) -> None:
-    print(f"{batch:,} LOM(4) experiments of 10 steps, each with its own weight and noise\n")
-    solvers = {"jaxsplines `track`": ours}
-    peers = {"trajax `tvlqr` and `rollout`": trajax_solver, "dynamax smoother": dynamax_solver}
-    for name, load in peers.items():
-        try:
-            solvers[name] = load()
-        except ImportError as error:
-            print(f"{name} is left out: {error}\n")
-    arguments, rows = experiments(batch, 10), []
-    states, fastest = None, None
-    for name, solver in solvers.items():
-        for batching, run in {"`map_batch`": chunked(solver), "`vmap`": vmapped(solver)}.items():
-            time, found = seconds(run, arguments), run(*arguments)
-            if states is None or fastest is None:
-                states, fastest = found, time
-            figures = f"{time / batch * 1e6:.2f}", f"{time / fastest:.1f}"
-            rows.append((name, batching, *figures, f"{abs(found - states).max():.0e}"))
-    header = "solver", "batched by", "us each", "times the first row", "states differ by"
-    print_table(header, rows)
 
 
 def against_batch(batches: list[int]) -> None:
@@ -172,7 +114,6 @@ def main() -> None:
     quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
     print(f"{describe_machine()}, float64\n")
-    beside_peers(8 if quick else 4096)
     smoother_against_plain(8 if quick else 4096)
     against_batch([8] if quick else [1, 16, 256, 4096, 65536])
     against_horizon([2] if quick else [10, 100, 1000, 10000])

@@ -41,6 +41,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", params=["cpu", "accelerator"])
+def each_form(request):
+    """Run a module's tests with the CPU's forms of the kernels, then with the accelerators'."""
+    if request.param == "cpu":
+        yield request.param
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxsplines._numerics._platform.CPU", "rocm")
+        jax.clear_caches()
+        yield request.param
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real files and known answers, which is not part of the repository."""

@@ -27,6 +27,7 @@ def assert_lowers(kernel, *args, gradient=True):
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "callback" not in text, f"host callback on {platform}"
+        assert "xla_cpu" not in text and "inlineable" not in text, f"a CPU's form on {platform}"
         # A Python number enters as a scalar float64 constant and is converted before any use.
         wide = [
             line.strip()

@@ -56,6 +56,11 @@ def map_batch(
         raise ValueError(f"`batches` must be arrays that share a leading axis, not {shapes}")
     if chunk_size is not None:
         chunk_size = as_integer("chunk_size", chunk_size, least=1)
+    if typed := _typed_sharding(batches):
+        chunk_size = chunk_size or default_chunk_size(typed.mesh.abstract_device.platform)
+        run, spec = partial(_map_in_chunks, kernel, chunk_size), typed.spec
+        run = jax.shard_map(run, mesh=typed.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.jit(run)(jax.reshard(batches, typed))
     devices = _devices_of(batches) if devices is None else tuple(devices)
     mesh, (size,) = Mesh(np.array(devices), (_AXIS,)), lengths.pop()
     whole, shared_out = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), (_AXIS,)))
@@ -63,6 +68,15 @@ def map_batch(
     batches = jax.tree.map(lambda a: _placed(_filled(a, mesh.size), shared_out), batches)
     chunk_size = chunk_size or default_chunk_size(devices[0].platform)
     return _map_sharded(kernel, batches, size, chunk_size, mesh)
+
+
+def _typed_sharding(batches: Any) -> Any:
+    """How a traced batch is split, if its type says so, as on a mesh with explicit axes."""
+    for leaf in filter(_is_traced, jax.tree.leaves(batches)):
+        sharding = jax.typeof(leaf).sharding
+        if sharding.spec[0] is not None:
+            return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+    return None
 
 
 def _devices_of(batches: Any) -> tuple[Any, ...]:

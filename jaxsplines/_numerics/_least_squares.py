@@ -82,7 +82,8 @@ def orthogonalise(problem: Problem) -> Reduced:
         table = _subtract(table, unit, amounts, jnp.pad(chosen, (0, count))[None])
         return (table, pivots | chosen), None
 
-    (table, pivots), _ = jax.lax.scan(step, (table, jnp.zeros_like(free)), length=size)
+    none = jnp.zeros_like(free & (lengths > 0))  # of the type that `shard_map` wants
+    (table, pivots), _ = jax.lax.scan(step, (table, none), length=size)
     return Reduced(table[:rows], table[rows:], pivots, free & ~pivots & (lengths > 0))
 
 

@@ -87,7 +87,7 @@ def adjust_closed(values: Array, courant: Array, weights: Array, scheme: Scheme)
 
 
 def _typical(weights: Array) -> Array:
-    """The median of the positive weights, to within a few per cent, by bisection: a sort is slow."""
+    """The median of the positive weights, to a few per cent, by bisection: a sort is slow."""
     positive = weights > 0
     wanted = positive.sum() // 2
 

@@ -16,16 +16,51 @@ from jaxsplines import map_batch, recover
 ROWS = np.arange(33.0).reshape(11, 3)
 
 SEVERAL_DEVICES = """
-import jax, jax.numpy as jnp, numpy as np, jaxsplines
-assert jax.device_count() == 3
-rows = np.arange(33.0).reshape(11, 3)
+import re, jax, jax.numpy as jnp, numpy as np, jaxsplines
+from functools import partial
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+assert jax.device_count() == 4
+rows = np.arange(36.0, dtype=np.float32).reshape(12, 3)
 def kernel(row):
     return jaxsplines.splines.fit_spline([0, 1, 3], jnp.sin(row), time_scale=2.0).slopes
-result = jaxsplines.map_batch(kernel, rows, chunk_size=2)
-assert len(result.devices()) == 3
-np.testing.assert_allclose(result, jax.vmap(kernel)(rows), rtol=1e-5)
-gradient = jax.grad(lambda rows: jaxsplines.map_batch(lambda row: row @ row, rows).sum())(rows)
-np.testing.assert_allclose(gradient, 2 * rows)
+def shares(array):
+    return {s.device.id: s.index[0].indices(len(array))[:2] for s in array.addressable_shards}
+wanted = np.stack([kernel(row) for row in rows])
+
+for size, share in (12, 3), (10, 5), (11, 11):
+    result = jaxsplines.map_batch(kernel, rows[:size], chunk_size=2)
+    assert [end - start for start, end in shares(result).values()] == [share] * 4
+    np.testing.assert_allclose(result, wanted[:size], atol=1e-6)
+gradient = jax.grad(lambda rows: jaxsplines.map_batch(lambda row: row @ row, rows).sum())(rows[:11])
+np.testing.assert_allclose(gradient, 2 * rows[:11])
+
+# A sharded batch stays on its own devices, in its own order, and nothing passes between them.
+for order in [3, 1, 0, 2], [2, 1]:
+    mesh = Mesh(np.array(jax.devices())[order], ("x",))
+    split = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("x")))
+    with jax.transfer_guard_device_to_device("disallow_explicit"):
+        result = jaxsplines.map_batch(lambda row: 2 * row, split)
+    assert shares(result) == shares(split)
+    np.testing.assert_array_equal(result, 2 * rows)
+whole = jax.jit(partial(jaxsplines.map_batch, kernel, devices=mesh.devices))
+assert not re.search("all-|collective", whole.lower(split).compile().as_text())
+typed = jax.device_put(rows, NamedSharding(jax.make_mesh((4,), ("x",)), PartitionSpec("x")))
+result = jax.jit(partial(jaxsplines.map_batch, kernel))(typed)
+assert shares(result) == shares(typed)
+np.testing.assert_allclose(result, wanted, atol=1e-6)
+
+# So does one under plain vmap, in each of JAX's three ways to shard.
+mapped, spec = jax.jit(jax.vmap(kernel)), PartitionSpec("x")
+slope = jax.grad(lambda rows: (mapped(rows) ** 2).sum())
+wanted_slope = slope(rows)
+for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
+    with jax.set_mesh(jax.make_mesh((4,), ("x",), (kind,))):
+        split = jax.device_put(rows, spec)
+        assert not re.search("all-|collective", mapped.lower(split).compile().as_text())
+        for wrap in jax.jit, lambda f: jax.jit(jax.shard_map(f, in_specs=spec, out_specs=spec)):
+            assert shares(wrap(mapped)(split)) == shares(split)
+            np.testing.assert_allclose(wrap(mapped)(split), wanted, atol=1e-6)
+            np.testing.assert_allclose(wrap(slope)(split), wanted_slope, atol=1e-6)
 """
 
 
@@ -53,7 +88,7 @@ def test_unequal_batches_are_refused():
 
 
 def test_several_devices_equal_one():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run(
         [sys.executable, "-c", SEVERAL_DEVICES], env=environment, check=True, timeout=300
     )

@@ -8,6 +8,7 @@ from jaxsplines import Status
 from jaxsplines.thompson import adjust
 from tests.thompson.reference import dense_adjust
 
+pytestmark = pytest.mark.usefixtures("each_form")
 POINTS = 16
 
 

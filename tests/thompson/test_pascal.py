@@ -7,6 +7,8 @@ from jaxsplines import Status
 from jaxsplines.thompson import adjust_pascal
 from tests.thompson.reference import dense_adjust
 
+pytestmark = pytest.mark.usefixtures("each_form")
+
 
 def noise(times):
     return np.random.default_rng(times).normal(size=(times, 24))

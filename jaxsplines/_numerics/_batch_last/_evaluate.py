@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -14,6 +15,8 @@ from ._values import UNFUSED, Batch, Value, bind
 
 # These only rearrange an array. Outside an unfused function they would each make a copy.
 _VIEWS = {"transpose", "broadcast_in_dim", "slice", "squeeze"}
+# These give back their first operands, having said how to differentiate or to shard them.
+_IDENTITIES = {"jaxsplines_implicit", "pvary", "reshard"}
 
 
 class Evaluator(NamedTuple):
@@ -28,7 +31,9 @@ class Evaluator(NamedTuple):
         values |= {v: Value(c, False) for v, c in zip(bare.constvars, constants, strict=True)}
 
         def read(atom: Any) -> Value:
-            return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+            if isinstance(atom, Literal):  # Its own type may name a mesh.
+                return Value(np.array(atom.val, atom.aval.dtype), False)
+            return values[atom]
 
         for equation in bare.eqns:
             operands = [read(atom) for atom in equation.invars]
@@ -44,7 +49,7 @@ class Evaluator(NamedTuple):
             return self._apart(equation, operands, mapped)
         if call := called(equation):
             return self.run(call[0], [operands[index] for index in call[1]])
-        if name in ("jaxsplines_implicit", "pvary"):
+        if name in _IDENTITIES:
             return operands[: len(equation.outvars)]
         flags = results_of(equation, mapped)
         if name == "cond" and (platforms := equation.params.get("branches_platforms")):

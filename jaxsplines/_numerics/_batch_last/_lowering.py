@@ -56,7 +56,7 @@ class Call(NamedTuple):
         if self.size is None:
             return run(self.program, *arrays)
         batch = Batch(self.size, platform, on_one_cpu=local and is_cpu(platform))
-        if local and self.size and (is_cpu(platform) or platform == "tpu"):
+        if local and (is_cpu(platform) or platform == "tpu"):
             chunking = _CPU if is_cpu(platform) else _TPU
             members = chunking.members(self.size, largest_array(self.program))
             if members < self.size:
@@ -98,15 +98,21 @@ class Call(NamedTuple):
             found = self._at_once(list(map(partial(take, start), arrays, self.in_axes)), chunk)
             return list(map(partial(put, start), results, found, self.out_axes))
 
-        blank = [lax.empty(result.shape, result.dtype) for result in self.result_types()]
+        blank = [
+            lax.empty(result.shape, result.dtype)
+            for result in self.result_types(list(map(jax.typeof, arrays)))
+        ]
         return lax.fori_loop(0, count, step, blank)
 
-    def result_types(self) -> list:
-        """Those of the program's results, with the batch's axis."""
+    def result_types(self, operands: Sequence[Any]) -> list:
+        """Those of the program's results, with the batch's axis, sharded as in these operands."""
+        if self.size is None:
+            return list(self.program.out_avals)
+        pairs = zip(operands, self.in_axes, strict=True)
+        names = (one.sharding.spec[axis] for one, axis in pairs if axis is not None)
+        mesh_axis = next(filter(None, names), None)
         return [
-            one
-            if axis is None or self.size is None
-            else unmapped_aval(self.size, axis % (one.ndim + 1), one)
+            one if axis is None else unmapped_aval(self.size, axis % (one.ndim + 1), one, mesh_axis)
             for one, axis in zip(self.program.out_avals, self.out_axes, strict=True)
         ]
 
@@ -117,8 +123,9 @@ def lower(
     """The lowering rule, for a `Call` call."""
     mapped = Call(**call)
     compute = partial(mapped.compute, platform=platform, local=is_local(context))
-    if mapped.size is not None:
-        # What varies over a mesh has been checked already, and new loops need not show it again.
+    if mapped.size is None:
+        return mlir.lower_fun(compute)(context, *arrays)
+    # How values lie over a mesh has been checked already. From here on it is left to XLA.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         given = [jax.core.ShapedArray(one.shape, one.dtype) for one in context.avals_in]
-        context = context.replace(avals_in=given)
-    return mlir.lower_fun(compute)(context, *arrays)
+        return mlir.lower_fun(compute)(context.replace(avals_in=given), *arrays)

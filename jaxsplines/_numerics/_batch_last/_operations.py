@@ -114,8 +114,8 @@ def _scatter(equation: Equation, operands: Sequence[Value], batch: Batch) -> Arr
 _ELEMENTWISE = """abs add add_any and atan atan2 clamp convert_element_type copy cos div eq exp
     expm1 ge gt integer_pow is_finite le log log1p lt max min mul ne neg not or pow rem rsqrt
     select_n sign sin sqrt square stop_gradient sub tanh xor"""
-_LEADING = """argmax argmin concatenate cumprod cumsum reduce_and reduce_max reduce_min reduce_or rev
-    split squeeze stack unstack"""
+_LEADING = """argmax argmin concatenate cumprod cumsum reduce_and reduce_max reduce_min reduce_or
+    rev split squeeze stack unstack"""
 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),

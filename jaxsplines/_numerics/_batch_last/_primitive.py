@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jax.sharding import PartitionSpec
 
 from ._derivatives import linearised, transposed
 from ._lowering import Axes, Call, lower
@@ -65,8 +64,10 @@ def _map(batch: Any, operands: list, axes: list, **params: Any) -> tuple[list, l
     if not any(mapped):
         return _bind(call, *operands), [None] * len(call.out_axes)
     varies = mapped_results(call.program, mapped)
-    if batch.explicit_mesh_axis:
-        return _map_each_share(call, batch.explicit_mesh_axis, operands, axes)
+    # Two maps cannot be joined if a type says how one of them is spread over devices.
+    spread = batch.explicit_mesh_axis or any(any(jax.typeof(a).sharding.spec) for a in operands)
+    if batch.size == 0 or (call.size is not None and spread):
+        return jax.vmap(call.compute, tuple(axes))(*operands), [0] * len(varies)
     if call.size is not None:
         return _map_again(call, batch.size, operands, axes, varies)
     # A residual comes with its batch last, and stays so.
@@ -81,18 +82,6 @@ def _map(batch: Any, operands: list, axes: list, **params: Any) -> tuple[list, l
     out_axes = tuple(a if flag else None for a, flag in zip(call.out_axes, varies, strict=True))
     results = _bind(Call(call.program, batch.size, in_axes, out_axes), *operands)
     return results, [a and a % r.ndim for a, r in zip(out_axes, results, strict=True)]
-
-
-def _map_each_share(call: Call, names: Any, operands: list, axes: list) -> tuple[list, list]:
-    """Where the batch's type spreads it over devices, each of them maps its own share."""
-    specs = tuple(PartitionSpec() if a is None else PartitionSpec(*[None] * a, names) for a in axes)
-    each = jax.shard_map(
-        jax.vmap(partial(_bind, call), tuple(axes)),
-        in_specs=specs,
-        out_specs=PartitionSpec(names),
-        check_vma=False,
-    )
-    return each(*operands), [0] * len(call.out_axes)
 
 
 def _map_again(call: Call, outer: int, operands: list, axes: list, varies: Flags) -> tuple:
@@ -184,7 +173,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 _call_p = Primitive("jaxsplines_batch_last")
 _call_p.multiple_results = True
 _call_p.def_impl(lambda *operands, **params: Call(**params).compute(*operands))
-_call_p.def_abstract_eval(lambda *_, **params: Call(**params).result_types())
+_call_p.def_abstract_eval(lambda *types, **params: Call(**params).result_types(types))
 batching.fancy_primitive_batchers[_call_p] = _map
 ad.primitive_jvps[_call_p] = _differentiate
 ad.primitive_transposes[_call_p] = _transpose

@@ -37,7 +37,7 @@ class Traced(NamedTuple):
 
 
 def trace(function: Callable[..., Any], types: Sequence[Any]) -> Traced:
-    """The program for arguments of these types. Whatever is no array in the result is the `rest`."""
+    """The program for arguments of these types. What is no array in the result is the `rest`."""
     form = []
 
     def flat(*arrays: Any) -> list:

@@ -145,6 +145,7 @@ def _track(
     law = _gauss_newton_law(*about, found.sides)
     status = first_failure(
         (found.status != Status.OK, found.status),
+        (~law.gains.are_determined(), Status.NOT_CONVERGED),
         (law.determined & is_blurred(found.path, frozen(law)), Status.NOT_CONVERGED),
     )
     # The formula has the derivatives, but it holds only at a minimum.

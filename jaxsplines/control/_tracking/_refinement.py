@@ -13,6 +13,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from ..._numerics._implicit import frozen, implicit, jvp_of
@@ -119,6 +120,7 @@ def _change_of_path(parallel: bool, path: Path, given: tuple, changes: tuple) ->
         nothing = jax.tree.map(jnp.zeros_like, right)
         return jax.lax.fori_loop(jnp.int32(0), jnp.maximum(passes - 1, 1), improve, nothing)
 
-    right = jax.tree.map(jnp.negative, drift)
+    # JAX cannot transpose the solve if a part of this is a constant zero, so the parts are joined.
+    joined, parted = ravel_pytree(drift)
     solves = partial(solve, inverse), partial(solve, transposed_inverse)
-    return jax.lax.custom_linear_solve(conditions, right, *solves)
+    return jax.lax.custom_linear_solve(conditions, parted(-joined), *solves)

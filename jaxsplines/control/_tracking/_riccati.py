@@ -47,6 +47,10 @@ class StepGains(eqx.Module):
     covariance: Float[Array, "... p p"]
     inflation: Float[Array, "..."]
 
+    def are_determined(self) -> Bool[Array, ""]:
+        """Whether the price of every control stands clear of the rounding error in `B' P B`."""
+        return has_full_rank(self.inflation.max(), jnp.asarray(self.feedback.shape[-1]))
+
 
 class ControlLaw(eqx.Module):
     """A quadratic with its gains and its Riccati matrices, `P[0]` apart from the `later` ones.
@@ -124,7 +128,7 @@ def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
         first, (later, gains) = jax.lax.scan(step, last, stages, reverse=True)
     first = symmetrise(first)
     left = None if start is None else condition(start, None, first)
-    determined = has_full_rank(gains.inflation.max(), jnp.asarray(len(first)))
+    determined = gains.are_determined()
     if left is not None:
         determined &= has_full_rank(left.inflation, jnp.asarray(len(state_weights)))
     return ControlLaw(quadratic, first, later, gains, left, determined)
