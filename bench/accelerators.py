@@ -72,9 +72,7 @@ def compile_all(wanted: dict[str, list[str]], limit: float, home: Path) -> list[
         sizes = f"{WORKLOADS[name].batch:,}", data
         return [name, *sizes, *cells(tpu, launches=False), *cells(gpu, launches=True)]
 
-    print(
-        f"jit(vmap(kernel)) in float32, compiled for a TPU v5e and an H100 by JAX {jax.__version__}."
-    )
+    print(f"jit(vmap(kernel)) in float32, for a TPU v5e and an H100, by JAX {jax.__version__}.")
     print("A loop of unknown length counts once among the launches, and is marked *.\n")
     header = "kernel", "batch", "data, MB", "TPU scratch, MB", "compiled in, s"
     header += "H100 scratch, MB", "launches", "compiled in, s"

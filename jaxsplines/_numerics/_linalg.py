@@ -79,8 +79,13 @@ def _eliminate(rows: Array, pivot_row: Array, scale: Array, is_pivot_row: Array)
 def solve_and_invert(matrix: Float[Array, "n n"], right: Array) -> tuple[Array, Array]:
     """`solve_definite`, and the inverse from the same elimination."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    solved = solve_definite(matrix, jnp.concatenate([right, identity], axis=1))
-    return solved[:, : right.shape[1]], solved[:, right.shape[1] :]
+    both, count = jnp.concatenate([right, identity], axis=1), right.shape[1]
+    if _is_small(len(matrix)):
+        solved = solve_definite(matrix, both)
+        return solved[:, :count], solved[:, count:]
+    lower = jnp.linalg.cholesky(matrix)
+    halfway, root = jnp.split(solve_triangular(lower, both, lower=True), [count], axis=1)
+    return solve_triangular(lower, halfway, lower=True, trans="T"), matmul(root.T, root)
 
 
 def invert_definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -14,6 +14,6 @@ and lays the batch out only when that program is compiled:
 """
 
 from ._primitive import batch_last
-from ._values import unfused
+from ._values import LARGEST_MATRIX, unfused
 
-__all__ = ["batch_last", "unfused"]
+__all__ = ["LARGEST_MATRIX", "batch_last", "unfused"]

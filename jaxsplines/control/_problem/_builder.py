@@ -210,6 +210,7 @@ def build_problem(
         first_controls=first_controls,
         layout=layout,
         status=status,
+        steady_transition=inputs.transition if getattr(inputs.transition, "ndim", 0) == 2 else None,
     )
 
 

@@ -82,6 +82,7 @@ class ControlProblem(eqx.Module):
     first_controls: Array
     layout: TreeLayout
     status: Array
+    steady_transition: Array | None = None  # `M`, if the drives only repeat one matrix
 
     def with_dense_observation_weights(self) -> "ControlProblem":
         """The problem with no function for `R`."""

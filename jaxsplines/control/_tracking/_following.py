@@ -3,14 +3,17 @@
 `g` runs backwards and the state forwards, each as a chain of affine maps.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._numerics._batch_last import LARGEST_MATRIX
 from ..._numerics._linalg import matmul, matvec
 from .._arguments import apply
-from ._riccati import ControlLaw, closed_loop
+from ._riccati import ControlLaw
 from ._spread import Spread
 
 
@@ -22,14 +25,20 @@ class Path(eqx.Module):
     costates: Float[Array, "times n"]
 
 
-def each_times(matrices: Array | None, vectors: Array) -> Array:
-    """Each step's matrix, or the identity, times its vector."""
-    return jax.vmap(apply)(matrices, vectors)
+def each_times(matrices: Array | None, vectors: Array, *, transpose: bool = False) -> Array:
+    """Each step's matrix, or one for all, or the identity, times its vector."""
+    if matrices is not None and matrices.ndim == 2:
+        return jax.vmap(partial(apply, matrices, transpose=transpose))(vectors)
+    product = partial(apply, transpose=transpose)
+    if matrices is not None and max(matrices.shape[1:]) > LARGEST_MATRIX:
+        # For one product of them all, XLA would first copy the stack into another order.
+        return jax.lax.map(lambda pair: product(*pair), (matrices, vectors))
+    return jax.vmap(product)(matrices, vectors)
 
 
 def control_slopes(control_matrix: Array | None, costates: Array) -> Float[Array, "steps p"]:
     """`B' costate`: the slope of the remaining cost in each control."""
-    return each_times(None if control_matrix is None else control_matrix.mT, costates)
+    return each_times(control_matrix, costates, transpose=True)
 
 
 def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
@@ -44,12 +53,12 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
         # The controls' origin shifts, which forces the model.
         forcing -= each_times(reach, residuals.controls)
         slopes, shift = 0, residuals.controls
-    loops = jax.vmap(closed_loop)(plant, gains.feedback)
+    loops = gains.closed_loop
 
     drift = each_times(law.later, forcing)
-    sources = pulls[:-1] - each_times(loops.mT, drift)
+    sources = pulls[:-1] - each_times(loops, drift, transpose=True)
     if not isinstance(plant.price, Spread):
-        sources += each_times(gains.feedback.mT, slopes)
+        sources += each_times(gains.feedback, slopes, transpose=True)
     offset, offsets = _run_affine(loops, sources, pulls[-1], backwards=True, parallel=parallel)
     if law.start is not None:
         x0 += matvec(law.start.covariance, offset) - matvec(law.start.gain, x0)

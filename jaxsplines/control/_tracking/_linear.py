@@ -12,7 +12,7 @@ from ..._status import Status, first_failure
 from .._arguments import all_finite
 from .._problem import ControlProblem, Covariance, Inputs, solve_with
 from ._following import each_times
-from ._quadratic import control_price, minimum_cost, start_spread, state_weight
+from ._quadratic import control_price, minimum_cost, start_spread, state_weight, transitions
 from ._refinement import optimal_path
 from ._results import Tracking
 from ._riccati import ControlLaw, Plant, Quadratic, riccati_sweep
@@ -108,7 +108,7 @@ def _track(problem: ControlProblem, parallel: bool, uncertainty: bool) -> Tracki
 
 def quadratic_of(problem: ControlProblem) -> Quadratic:
     """The part of a linear problem that needs no observed values."""
-    plant = Plant(problem.drives.args, problem.drives.control_matrix, control_price(problem))
+    plant = Plant(transitions(problem), problem.drives.control_matrix, control_price(problem))
     precision = problem.data.precision
     if problem.data.args is None and precision.inverse.ndim == 2:
         weights = jnp.where(precision.present, precision.inverse, 0)

@@ -33,7 +33,7 @@ from ._quadratic import (
     only_free,
     state_weight,
 )
-from ._riccati import Plant, closed_loop, control_hessian, riccati_step
+from ._riccati import Plant, control_hessian, riccati_step
 from ._spread import Spread, in_controls, inflation
 
 
@@ -141,7 +141,7 @@ def best_policy(
         costate = problem.misfit_gradient(datum, state) + matvec(plant.transition.T, moved)
         if plant.cross is not None:
             costate += matvec(plant.cross.T, move.change)
-        rounding = in_controls(closed_loop(free, gains.feedback), later.rounding)
+        rounding = in_controls(gains.later.rounding)
         earlier = _ToGo(riccati, costate, rounding + observation_rounding(datum, state))
         return earlier, (move, gains.feedback, later.costate)
 

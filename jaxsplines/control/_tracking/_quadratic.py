@@ -38,6 +38,12 @@ def control_price(problem: ControlProblem) -> Array | Spread:
     )
 
 
+def transitions(problem: ControlProblem) -> Array:
+    """A linear problem's `M` for each step; or just one if it is steady, which saves a stack."""
+    steady = problem.steady_transition
+    return problem.drives.args if steady is None else steady
+
+
 def start_spread(problem: ControlProblem) -> Spread | None:
     """The covariance of the initial state, or `None` if that is fixed."""
     if problem.background is None:

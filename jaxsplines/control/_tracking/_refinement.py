@@ -20,7 +20,7 @@ from ..._numerics._implicit import frozen, implicit, jvp_of
 from ..._numerics._linalg import matvec
 from .._problem import ControlProblem, Drive
 from ._following import Path, control_slopes, each_times, path_change
-from ._quadratic import control_price, start_mean, start_spread
+from ._quadratic import control_price, start_mean, start_spread, transitions
 from ._riccati import ControlLaw
 from ._spread import Spread
 
@@ -79,13 +79,16 @@ def _residuals(problem: ControlProblem, path: Path) -> Path:
     drives, price, start = problem.drives, control_price(problem), start_spread(problem)
     # Weighing the errors, not the states and the data apart, keeps their small difference.
     adjoint = jax.vmap(problem.misfit_gradient)(problem.data, path.states) - path.costates
-    adjoint += jnp.pad(each_times(drives.args.mT, path.costates[1:]), ((0, 1), (0, 0)))
+    adjoint += jnp.pad(
+        each_times(transitions(problem), path.costates[1:], transpose=True), ((0, 1), (0, 0))
+    )
     slopes = control_slopes(drives.control_matrix, path.costates[1:])
     if isinstance(price, Spread):
         stationarity = path.controls + each_times(price.matrix, slopes)
     else:
         stationarity = jax.vmap(Drive.weigh)(drives, path.controls) + slopes
-    defects = jax.vmap(problem.advance)(drives, path.states[:-1], path.controls) - path.states[1:]
+    defects = each_times(transitions(problem), path.states[:-1]) - path.states[1:] + drives.forcing
+    defects += each_times(drives.control_matrix, path.controls)
     first = start_mean(problem) - path.states[0]
     if start is not None:
         first = jnp.where(start.diffuse, 0, first - matvec(start.matrix, path.costates[0]))

@@ -7,6 +7,8 @@ The costate is affine in the state, `P[k] x[k] - g[k]`. `P` and the gains, which
 need neither `w` nor `eta`. `F` and `C` may each be a matrix or a diagonal.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,13 +25,18 @@ class Plant(eqx.Module):
     """`M`, `B` (`None` for the identity) and the controls' price, for one step or a stack.
 
     The price is `C`, or a covariance in place of its inverse. Beside `C`, a `cross` adds
-    `u' cross x` to the cost; the parallel sweep does not allow it.
+    `u' cross x` to the cost; the parallel sweep does not allow it. A stack may have one `M`.
     """
 
     transition: Float[Array, "... n n"]
     control_matrix: Float[Array, "... n p"] | None
     price: Float[Array, "... p"] | Spread
     cross: Float[Array, "... p n"] | None = None
+
+    def stacked(self, steps: int) -> "Plant":
+        """This stack with an `M` for each step."""
+        shape = steps, *self.transition.shape[-2:]
+        return replace(self, transition=jnp.broadcast_to(self.transition, shape))
 
 
 class Quadratic(eqx.Module):
@@ -41,9 +48,10 @@ class Quadratic(eqx.Module):
 
 
 class StepGains(eqx.Module):
-    """The feedback `K`, and the covariance `(C + B' P B)^-1` that is left in the controls."""
+    """The feedback `K`, `M - B K`, and the covariance `(C + B' P B)^-1` left in the controls."""
 
     feedback: Float[Array, "... p n"]
+    closed_loop: Float[Array, "... n n"]
     covariance: Float[Array, "... p p"]
     inflation: Float[Array, "..."]
 
@@ -80,7 +88,7 @@ def control_hessian(plant: Plant, riccati: Float[Array, "n n"]) -> Float[Array, 
     return as_matrix(plant.price) + in_controls(plant.control_matrix, riccati)
 
 
-def closed_loop(plant: Plant, feedback: Array) -> Float[Array, "n n"]:
+def _closed_loop(plant: Plant, feedback: Array) -> Float[Array, "n n"]:
     """`M - B K`."""
     return plant.transition - apply(plant.control_matrix, feedback)
 
@@ -92,7 +100,8 @@ def riccati_step(
     price, state_weight = plant.price, as_matrix(state_weight)
     if isinstance(price, Spread):
         left = condition(price, plant.control_matrix, later)
-        gains = StepGains(matmul(left.gain, plant.transition), left.covariance, left.inflation)
+        feedback = matmul(left.gain, plant.transition)
+        gains = StepGains(feedback, _closed_loop(plant, feedback), left.covariance, left.inflation)
         return state_weight + in_controls(plant.transition, left.riccati), gains
     hessian = control_hessian(plant, later)
     coupling = apply(plant.control_matrix, matmul(later, plant.transition), transpose=True)
@@ -103,28 +112,33 @@ def riccati_step(
         state_weight -= 2 * symmetrise(matmul(feedback.T, plant.cross))
     priced = matmul(price, feedback) if price.ndim == 2 else price[:, None] * feedback
     # Unlike the paper's (3.11), a sum of squares stays semidefinite under rounding.
-    riccati = in_controls(closed_loop(plant, feedback), later) + matmul(feedback.T, priced)
-    gains = StepGains(feedback, covariance, inflation(*frozen((hessian, covariance))))
+    loop = _closed_loop(plant, feedback)
+    riccati = in_controls(loop, later) + matmul(feedback.T, priced)
+    gains = StepGains(feedback, loop, covariance, inflation(*frozen((hessian, covariance))))
     return state_weight + riccati, gains
 
 
 def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
     """Everything that does not depend on the data."""
     plant, state_weights, start = quadratic.plant, quadratic.state_weights, quadratic.start
-    stages = plant, state_weights[:-1]
     if parallel:
+        plant = plant.stacked(len(state_weights) - 1)
         later = _later_riccati_in_parallel(plant, jax.vmap(as_matrix)(state_weights))
-        earlier, gains = jax.vmap(riccati_step)(later, *stages)
+        earlier, gains = jax.vmap(riccati_step)(later, plant, state_weights[:-1])
         first = earlier[0]
     else:
+        steady = plant.transition if plant.transition.ndim == 2 else None
 
-        def step(later: Array, stage: tuple[Plant, Array]) -> tuple[Array, tuple]:
+        def step(later: Array, stage: tuple) -> tuple[Array, tuple]:
+            transition, *rest, weight = stage
+            now = Plant(transition if steady is None else steady, *rest)
             # Symmetrising or storing P on the way out would make XLA compute it again each time.
             later = symmetrise(later)
-            earlier, gains = riccati_step(later, *stage)
+            earlier, gains = riccati_step(later, now, weight)
             return earlier, (later, gains)
 
-        last = as_matrix(state_weights[-1])
+        last, varying = as_matrix(state_weights[-1]), plant.transition if steady is None else None
+        stages = varying, plant.control_matrix, plant.price, plant.cross, state_weights[:-1]
         first, (later, gains) = jax.lax.scan(step, last, stages, reverse=True)
     first = symmetrise(first)
     left = None if start is None else condition(start, None, first)

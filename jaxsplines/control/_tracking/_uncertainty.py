@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..._numerics._linalg import invert_definite, symmetrise
 from .._problem import ControlProblem, InverseCovariance
-from ._riccati import ControlLaw, Plant, as_matrix, closed_loop, control_hessian
+from ._riccati import ControlLaw, Plant, as_matrix, control_hessian
 from ._spread import Spread, condition, in_state, log_det
 
 
@@ -30,10 +30,10 @@ def uncertainty_of(problem: ControlProblem, law: ControlLaw, cost: Array) -> Unc
         covariance = symmetrise(covariance)
         return in_state(stage[0], covariance) + stage[1], covariance
 
-    noise, log_dets = jax.vmap(_left_in_controls)(law.quadratic.plant, law.later)
-    loops = jax.vmap(closed_loop)(law.quadratic.plant, law.gains.feedback)
+    plant = law.quadratic.plant.stacked(len(law.later))
+    noise, log_dets = jax.vmap(_left_in_controls)(plant, law.later)
     first = jnp.zeros_like(noise[0]) if law.start is None else law.start.covariance
-    last, covariances = jax.lax.scan(step, first, (loops, noise))
+    last, covariances = jax.lax.scan(step, first, (law.gains.closed_loop, noise))
 
     precision = problem.data.precision
     volume = log_dets.sum() + jax.vmap(InverseCovariance.log_det)(precision).sum()
