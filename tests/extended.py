@@ -5,6 +5,12 @@ import decimal
 import numpy as np
 
 precisely = decimal.localcontext(prec=80)
+_ALLOWED = {np.float32: 2e-3, np.float64: 1e-6}
+
+
+def is_right(found, wanted, dtype):
+    """Whether an ill-conditioned problem's answer is near enough, for its size, to be `OK`."""
+    return abs(np.asarray(found) - wanted).max() <= _ALLOWED[dtype] * abs(wanted).max()
 
 
 def exact(array):

@@ -78,7 +78,7 @@ def _blocks(band: Array) -> tuple[Array, Array]:
 def _eliminate(diagonal: Array, before: Array, after: Array, least: Array) -> Level:
     side = diagonal.shape[1]
     identity = jnp.broadcast_to(jnp.eye(side, dtype=diagonal.dtype), diagonal.shape)
-    index = np.arange(side, dtype=np.int32)[None, :, None]
+    index = jnp.arange(side, dtype=jnp.int32)[None, :, None]
 
     def step(rows: Array, k: Array) -> tuple[Array, None]:
         pivot = rows[:, k, k]

@@ -177,7 +177,7 @@ def _holding(row: Problem, free: Array, held: Array) -> Problem:
     return row._replace(targets=row.targets - matmul(row.design, held[:, None]), free=free)
 
 
-def _fit_row(row: Problem, lower: Array, upper: Array, bounded: bool) -> tuple[Array, Array]:
+def _fit_row(bounded: bool, row: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
     """One row of `S`, and whether its search finished."""
     if not bounded:
         return least_squares(row)[:, 0], jnp.asarray(True)
@@ -229,7 +229,7 @@ def _fit_pairs(
 
         # Each row of the matrix is a least-squares problem of its own.
         def fit_row(targets: Array, free: Array, *bounds: Array) -> tuple[Array, Array]:
-            return _fit_row(Problem(states, targets[:, None], ridge, free), *bounds, bounded)
+            return _fit_row(bounded, Problem(states, targets[:, None], ridge, free), *bounds)
 
         matrix, finished = jax.vmap(fit_row)(increments.T, allowed, lower, upper)
         return matrix, finished.all()

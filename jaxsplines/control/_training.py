@@ -126,8 +126,8 @@ def _search(problem: ControlProblem, *options: Any) -> Minimum:
 
 
 def _train(problem: ControlProblem, *options: Any) -> Correction:
-    *shaping, windows, _, found = options
-    training, _ = _pose_training(problem, *shaping, windows)
+    *_, windows, _, found = options
+    training, _ = _pose_training(problem, *options[:-2])
     status, window = training.problem.status, training.window
     point = implicit(found.point, (training, found.scale), _change_of_minimum)
     matrices = training.matrices(point)

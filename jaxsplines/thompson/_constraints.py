@@ -89,7 +89,7 @@ class Constraints(NamedTuple):
 
     def apply(self, field: Float[Array, "n k"]) -> Float[Array, "n rows"]:
         """A z."""
-        rows = 0
+        rows = jnp.zeros_like(field[:, 1:])
         for step, mean, slope in zip((-1, 0, 1), self.mean, self.slope, strict=True):
             near = _shifted(field, step, self.ring)
             early, late = near[:, :-1], near[:, 1:]
@@ -101,7 +101,8 @@ class Constraints(NamedTuple):
 
     def transpose(self, multipliers: Float[Array, "n rows"]) -> Float[Array, "n k"]:
         """A' lambda: the increments of (3) and (7)."""
-        rows, field = multipliers[:, : self.mean.shape[2]], 0
+        rows = multipliers[:, : self.mean.shape[2]]
+        field = jnp.zeros_like(rows, shape=(len(rows), rows.shape[1] + 1))
         for step, mean, slope in zip((-1, 0, 1), self.mean, self.slope, strict=True):
             sent = jnp.pad((slope - mean) * rows, ((0, 0), (0, 1)))
             sent += jnp.pad((slope + mean) * rows, ((0, 0), (1, 0)))

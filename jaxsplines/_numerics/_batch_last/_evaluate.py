@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ class Evaluator(NamedTuple):
 
         def read(atom: Any) -> Value:
             if isinstance(atom, Literal):  # Its own type may name a mesh.
-                return Value(np.array(atom.val, atom.aval.dtype), False)
+                return Value(np.array(atom.val, cast(Any, atom.aval).dtype), False)
             return values[atom]
 
         for equation in bare.eqns:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import unmapped_aval
@@ -127,5 +128,6 @@ def lower(
         return mlir.lower_fun(compute)(context, *arrays)
     # How values lie over a mesh has been checked already. From here on it is left to XLA.
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        given = [jax.core.ShapedArray(one.shape, one.dtype) for one in context.avals_in]
+        types: Any = context.avals_in
+        given = [jax.core.ShapedArray(one.shape, one.dtype) for one in types]
         return mlir.lower_fun(compute)(context.replace(avals_in=given), *arrays)

@@ -76,7 +76,7 @@ def _map(batch: Any, operands: list, axes: list, **params: Any) -> tuple[list, l
         for array, axis in zip(operands, axes, strict=True)
     )
     operands = [
-        array if axis is None else jnp.moveaxis(array, axis, to)
+        array if to is None else jnp.moveaxis(array, axis, to)
         for array, axis, to in zip(operands, axes, in_axes, strict=True)
     ]
     out_axes = tuple(a if flag else None for a, flag in zip(call.out_axes, varies, strict=True))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 

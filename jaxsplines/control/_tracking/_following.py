@@ -58,7 +58,7 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
     drift = each_times(law.later, forcing)
     sources = pulls[:-1] - each_times(loops, drift, transpose=True)
     if not isinstance(plant.price, Spread):
-        sources += each_times(gains.feedback, slopes, transpose=True)
+        sources += each_times(gains.feedback, residuals.controls, transpose=True)
     offset, offsets = _run_affine(loops, sources, pulls[-1], backwards=True, parallel=parallel)
     if law.start is not None:
         x0 += matvec(law.start.covariance, offset) - matvec(law.start.gain, x0)

@@ -141,7 +141,7 @@ def best_policy(
         costate = problem.misfit_gradient(datum, state) + matvec(plant.transition.T, moved)
         if plant.cross is not None:
             costate += matvec(plant.cross.T, move.change)
-        rounding = in_controls(gains.later.rounding)
+        rounding = in_controls(gains.closed_loop, later.rounding)
         earlier = _ToGo(riccati, costate, rounding + observation_rounding(datum, state))
         return earlier, (move, gains.feedback, later.costate)
 

@@ -41,7 +41,7 @@ class _Pass(NamedTuple):
     """`change` is the most that a pass moved a variable for its size; `second` is the second's."""
 
     path: Path
-    count: Array
+    number: Array
     change: Array
     second: Array
     going: Array
@@ -57,7 +57,7 @@ def optimal_path(problem: ControlProblem, law: ControlLaw, parallel: bool) -> Re
 
     def improve(now: _Pass) -> _Pass:
         step = path_change(law, _residuals(held, now.path), parallel)
-        path, count = jax.tree.map(jnp.add, now.path, step), now.count + 1
+        path, count = jax.tree.map(jnp.add, now.path, step), now.number + 1
         errors, sizes = abs(step.states).max(axis=0), abs(path.states).max(axis=0)
         spilt = errors * sharpness <= _SPILL * epsilon * jnp.max(sizes * sharpness)
         change = jnp.where(spilt, 0, errors / sizes).max()
@@ -70,7 +70,7 @@ def optimal_path(problem: ControlProblem, law: ControlLaw, parallel: bool) -> Re
     nothing, zero = Path(states, jnp.zeros_like(held.first_controls), states), states[0, 0]
     first = _Pass(nothing, jnp.int32(0), zero, zero, jnp.asarray(True))
     last = jax.lax.while_loop(lambda now: now.going, improve, first)
-    path = implicit(last.path, (problem, law, last.count), partial(_change_of_path, parallel))
+    path = implicit(last.path, (problem, law, last.number), partial(_change_of_path, parallel))
     return Refined(path, last.change <= tolerance, last.second <= epsilon**0.25)
 
 
