@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 
 
 def quick_jit(kernel: Callable[..., _Result]) -> Callable[..., _Result]:
-    """`equinox.filter_jit`, for arguments that close over no traced value.
+    """`equinox.filter_jit`, for arguments that close over no traced value, and static options.
 
     Under JAX 0.10, XLA's older way of writing a CPU's loops takes a third less time, and the loops
     are as fast. Only the outermost compiled function may ask for it.
@@ -24,8 +24,8 @@ def quick_jit(kernel: Callable[..., _Result]) -> Callable[..., _Result]:
     quick = jit(kernel, compiler_options={"xla_cpu_use_fusion_emitters": False})
 
     @wraps(kernel)
-    def call(*arguments: Any) -> _Result:
-        return (quick if _is_outermost(arguments) else plain)(*arguments)
+    def call(*arguments: Any, **options: Any) -> _Result:
+        return (quick if _is_outermost(arguments) else plain)(*arguments, **options)
 
     return call
 

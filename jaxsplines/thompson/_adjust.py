@@ -27,6 +27,7 @@ from .._numerics._arrays import (
     require_shape,
 )
 from .._numerics._batch_last import batch_last
+from .._numerics._compiling import quick_jit
 from .._status import Status, first_failure
 from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
 from ._sweep import sweep_increments
@@ -140,7 +141,7 @@ def _by_sweeps(
     return adjusted.T, determined.T, converged
 
 
-@partial(jax.jit, static_argnames=("closed", "scheme", "ends", "complete"))
+@quick_jit
 def _adjust(
     analyses: Array, courant: Array, intervals: Array, weights: Array, mask: Any, **options: Any
 ) -> Adjustment:

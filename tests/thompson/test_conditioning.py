@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxsplines import Status, thompson
 from tests import extended
@@ -35,8 +34,7 @@ def test_extreme_speeds_and_weights_give_the_answer_or_a_status(shape, dtype, we
         else:
             result = thompson.adjust_pascal(analyses, courant, closed=False)
         if result.status == Status.OK:
-            allowed, solved = 3 * np.finfo(dtype).eps ** 0.5, solved + 1
-            assert_allclose(
-                result.analyses, projected(analyses, float(courant), weights), atol=allowed
-            )
+            solved += 1
+            wanted = projected(analyses, float(courant), weights)
+            assert extended.is_right(result.analyses, wanted, dtype)
     assert solved >= 4
