@@ -136,6 +136,20 @@ def test_a_kernel_may_close_over_what_is_traced():
     assert_same(transform, lambda model, rows: model(rows[0]), MATRICES[:5], ROWS[:5])
 
 
+def test_a_shared_value_may_have_a_derivative_for_each_member():
+    scaled = jax.custom_jvp(lambda row, _: row)
+    scaled.defjvp(lambda given, changes: (given[0], given[1] * changes[0]))
+    assert_same(lambda f: jax.grad(total(jax.vmap(f, (None, 0)))), scaled, ROWS[0, 0], ROWS[:5, 1])
+
+
+def test_an_exported_batch_may_have_any_size():
+    shapes = jax.export.symbolic_args_specs((MATRICES, ROWS), "size, ...")
+    exported = jax.export.export(jax.jit(jax.vmap(batch_last(smooth))))(*shapes)
+    assert_allclose(
+        exported.call(MATRICES, ROWS)[0], jax.vmap(smooth)(MATRICES, ROWS)[0], atol=1e-10
+    )
+
+
 def test_a_collective_over_the_batch_still_works():
     def centred(row):
         return row - lax.pmean(row, "members")

@@ -47,15 +47,10 @@ class Evaluator(NamedTuple):
         name, mapped = equation.primitive.name, tuple(operand.mapped for operand in operands)
         if equation.params.get("name") == UNFUSED and any(mapped):
             return self._apart(equation, operands, mapped)
-        if call := called(equation):
-            return self.run(call[0], [operands[index] for index in call[1]])
-        if name in _IDENTITIES:
-            return operands[: len(equation.outvars)]
         flags = results_of(equation, mapped)
-        if name == "cond" and (platforms := equation.params.get("branches_platforms")):
-            fits = (names is None or self.batch.platform in names for names in platforms)
-            results = self.run(equation.params["branches"][[*fits].index(True)], operands[1:])
-            return _values(self._arrays(results, flags), flags)
+        if (results := self._passed_on(equation, operands)) is not None:
+            pairs = zip(results, flags, strict=True)
+            return [Value(v.spread(self.batch.size), f) if f > v.mapped else v for v, f in pairs]
         if flow := {"scan": self._scan, "while": self._while, "cond": self._cond}.get(name):
             return _values(flow(equation, operands, flags), flags)
         if any(mapped):
@@ -63,6 +58,17 @@ class Evaluator(NamedTuple):
         else:
             results = bind(equation, *(operand.array for operand in operands))
         return _values(results if equation.primitive.multiple_results else [results], flags)
+
+    def _passed_on(self, equation: Equation, operands: list[Value]) -> list[Value] | None:
+        """The results of an equation that does nothing itself."""
+        if call := called(equation):
+            return self.run(call[0], [operands[index] for index in call[1]])
+        if equation.primitive.name in _IDENTITIES:
+            return operands[: len(equation.outvars)]
+        if platforms := equation.params.get("branches_platforms"):
+            fits = [names is None or self.batch.platform in names for names in platforms]
+            return self.run(equation.params["branches"][fits.index(True)], operands[1:])
+        return None
 
     def _arrays(self, values: Sequence[Value], flags: Flags) -> list[Any]:
         pairs = zip(values, flags, strict=True)

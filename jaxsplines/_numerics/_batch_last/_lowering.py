@@ -38,7 +38,7 @@ class _Chunking(NamedTuple):
 # A CPU's chunk stays in its cache, and hides the cost of starting each loop. A TPU's bounds the
 # copies that its compiler makes to suit each operation. A GPU would only launch more often.
 _CPU = _Chunking(numbers=12_000, fewest=68, most=1000, multiple=8)
-_TPU = _Chunking(numbers=2**22, fewest=1024, most=2**20, multiple=128)
+_TPU = _Chunking(numbers=2**21, fewest=1024, most=2**20, multiple=128)
 
 
 class Call(NamedTuple):
@@ -57,7 +57,8 @@ class Call(NamedTuple):
         if self.size is None:
             return run(self.program, *arrays)
         batch = Batch(self.size, platform, on_one_cpu=local and is_cpu(platform))
-        if local and (is_cpu(platform) or platform == "tpu"):
+        # An exported program may leave its size open.
+        if local and isinstance(self.size, int) and (is_cpu(platform) or platform == "tpu"):
             chunking = _CPU if is_cpu(platform) else _TPU
             members = chunking.members(self.size, largest_array(self.program))
             if members < self.size:
@@ -121,7 +122,7 @@ class Call(NamedTuple):
 def lower(
     platform: str | None, context: mlir.LoweringRuleContext, *arrays: Any, **call: Any
 ) -> Any:
-    """The lowering rule, for a `Call` call."""
+    """The lowering rule, for the fields of a `Call`."""
     mapped = Call(**call)
     compute = partial(mapped.compute, platform=platform, local=is_local(context))
     if mapped.size is None:

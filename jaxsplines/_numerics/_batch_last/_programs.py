@@ -131,10 +131,9 @@ def mapped_results(program: Program, mapped: Flags) -> Flags:
 def results_of(equation: Equation, mapped: Flags) -> Flags:
     """`mapped_results` for one equation. A loop's carry is mapped if it ever becomes so."""
     name, params = equation.primitive.name, equation.params
-    if call := called(equation):
+    # Where there is a rule for derivatives, those may depend on more than the values do.
+    if (call := called(equation)) and not name.startswith("custom_"):
         return mapped_results(call[0], tuple(mapped[index] for index in call[1]))
-    if name == "jaxsplines_implicit":
-        return mapped[: params["count"]]
     if name == "scan":
         constants, carry, rows = split(mapped, *scan_counts(equation))
         return _settle(lambda now: mapped_results(params["jaxpr"], constants + now + rows), carry)
