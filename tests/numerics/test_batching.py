@@ -31,6 +31,7 @@ for size, share in (12, 3), (10, 5), (11, 11):
     result = jaxsplines.map_batch(kernel, rows[:size], chunk_size=2)
     assert [end - start for start, end in shares(result).values()] == [share] * 4
     np.testing.assert_allclose(result, wanted[:size], atol=1e-6)
+    np.testing.assert_allclose(result, jax.vmap(kernel)(rows[:size]), rtol=1e-5)
 gradient = jax.grad(lambda rows: jaxsplines.map_batch(lambda row: row @ row, rows).sum())(rows[:11])
 np.testing.assert_allclose(gradient, 2 * rows[:11])
 
