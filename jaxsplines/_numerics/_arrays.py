@@ -112,8 +112,14 @@ def _is_whole_float(value: Any) -> bool:
     return isinstance(value, float | np.floating) and float(value).is_integer()
 
 
+def is_traced(*trees: Any) -> bool:
+    """Whether `jit`, `vmap` or `grad` is tracing any leaf."""
+    tracer = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
+    return any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(trees))
+
+
 def _describe(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, jax.Array) and is_traced(value):
         return "a traced value"
     if hasattr(value, "dtype") and np.ndim(value):
         return f"an array of {value.dtype}"

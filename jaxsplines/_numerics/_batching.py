@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._arrays import as_integer, real_array, require_type
+from ._arrays import as_integer, is_traced, real_array, require_type
 
 _AXIS = "batch"
 
@@ -72,7 +72,7 @@ def map_batch(
 
 def _typed_sharding(batches: Any) -> Any:
     """How a traced batch is split, if its type says so, as on a mesh with explicit axes."""
-    for leaf in filter(_is_traced, jax.tree.leaves(batches)):
+    for leaf in filter(is_traced, jax.tree.leaves(batches)):
         sharding = jax.typeof(leaf).sharding
         if sharding.spec[0] is not None:
             return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
@@ -82,16 +82,12 @@ def _typed_sharding(batches: Any) -> Any:
 def _devices_of(batches: Any) -> tuple[Any, ...]:
     """Those of the first array that is split along the batch, in the order of their shares."""
     for leaf in jax.tree.leaves(batches):
-        if isinstance(leaf, jax.Array) and not _is_traced(leaf):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf):
             shares = leaf.sharding.devices_indices_map(leaf.shape)
             starts = {device: index[0].start or 0 for device, index in shares.items()}
             if any(starts.values()):
                 return tuple(sorted(starts, key=starts.__getitem__))
     return tuple(jax.devices())
-
-
-def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _filled(leaf: Any, multiple: int) -> Any:
@@ -103,7 +99,7 @@ def _filled(leaf: Any, multiple: int) -> Any:
 
 
 def _placed(leaf: Any, sharding: NamedSharding) -> Any:
-    if _is_traced(leaf):
+    if is_traced(leaf):
         return leaf
     if sharding.is_fully_addressable or not getattr(leaf, "is_fully_addressable", True):
         return jax.device_put(leaf, sharding)

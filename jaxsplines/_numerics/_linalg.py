@@ -79,13 +79,13 @@ def _eliminate(rows: Array, pivot_row: Array, scale: Array, is_pivot_row: Array)
 def solve_and_invert(matrix: Float[Array, "n n"], right: Array) -> tuple[Array, Array]:
     """`solve_definite`, and the inverse from the same elimination."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    both, count = jnp.concatenate([right, identity], axis=1), right.shape[1]
     if _is_small(len(matrix)):
-        solved = solve_definite(matrix, both)
-        return solved[:, :count], solved[:, count:]
+        solved = solve_definite(matrix, jnp.concatenate([right, identity], axis=1))
+        return solved[:, : right.shape[1]], solved[:, right.shape[1] :]
+    # Side by side, these two would be wide enough for the library to start threads, and lose.
     lower = jnp.linalg.cholesky(matrix)
-    halfway, root = jnp.split(solve_triangular(lower, both, lower=True), [count], axis=1)
-    return solve_triangular(lower, halfway, lower=True, trans="T"), matmul(root.T, root)
+    root = solve_triangular(lower, identity, lower=True)
+    return cho_solve((lower, True), right), matmul(root.T, root)
 
 
 def invert_definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

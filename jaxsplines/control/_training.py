@@ -1,7 +1,7 @@
 """The correction matrix fitted end to end, through the run of the corrected model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def train_correction(
     ridge, guess = floats.pop("ridge"), floats.pop("initial_matrix")
     search = Search(optimizer, max_steps, tolerance).checked()
     mask = None if mask is None else as_flags("mask", mask)
-    options = ridge, guess, structure, mask, windows, search
+    options = _Form(ridge, guess, structure, mask, windows), search
     return solve_with(_train, None, Inputs(**floats), True, *options, search=_search)
 
 
@@ -94,15 +94,19 @@ class _Training(Objective):
         return self.matrices(gradient).ravel(), costates
 
 
-def _pose_training(
-    problem: ControlProblem,
-    ridge: Array,
-    guess: Array | None,
-    structure: Given,
-    mask: Array | None,
-    windows: Given,
-) -> tuple[_Training, Array]:
+class _Form(NamedTuple):
+    """The user's choices for the matrix."""
+
+    ridge: Array
+    guess: Array | None
+    structure: Given
+    mask: Array | None
+    windows: Given
+
+
+def _pose_training(problem: ControlProblem, form: _Form) -> tuple[_Training, Array]:
     """The objective, and the first guess."""
+    ridge, guess, structure, mask, windows = form
     require_shape("ridge", ridge, ())
     steps, size = problem.drives.forcing.shape
     window, shape = jnp.asarray(window_of_step(steps, windows)), (int(windows or 1), size, size)
@@ -121,18 +125,17 @@ def _pose_training(
     return _Training(replace(problem, status=status), weight, allowed, window), start.ravel()
 
 
-def _search(problem: ControlProblem, *options: Any) -> Minimum:
-    return minimise(*_pose_training(problem, *options[:-1]), options[-1])
+def _search(problem: ControlProblem, form: _Form, search: Search) -> Minimum:
+    return minimise(*_pose_training(problem, form), search)
 
 
-def _train(problem: ControlProblem, *options: Any) -> Correction:
-    *_, windows, _, found = options
-    training, _ = _pose_training(problem, *options[:-2])
+def _train(problem: ControlProblem, form: _Form, _: Search, found: Minimum) -> Correction:
+    training = _pose_training(problem, form)[0]
     status, window = training.problem.status, training.window
     point = implicit(found.point, (training, found.scale), _change_of_minimum)
     matrices = training.matrices(point)
     return Correction(
-        matrices[0] if windows is None else matrices,
+        matrices[0] if form.windows is None else matrices,
         matrices[window],
         training.evaluate(point).value,
         jnp.where(status == Status.OK, found.status, status),

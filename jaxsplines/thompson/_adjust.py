@@ -10,7 +10,6 @@ from typing import Any, get_args
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ from .._numerics._arrays import (
     as_floats,
     as_switch,
     broadcast_argument,
+    is_traced,
     real_array,
     require_shape,
 )
@@ -97,8 +97,11 @@ def _typical(weights: Array) -> Array:
         above = jnp.sum(weights >= middle) > wanted
         return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
 
+    def is_wide(ends: tuple[Array, Array]) -> Array:
+        return (ends[1] > 1.05 * ends[0]) & jnp.isfinite(ends[1])
+
     ends = jnp.where(positive, weights, jnp.inf).min(), weights.max()
-    median, _ = jax.lax.while_loop(lambda ends: ends[1] > 1.05 * ends[0], halve, ends)
+    median, _ = jax.lax.while_loop(is_wide, halve, ends)
     return jnp.where(positive.any(), median, 1)
 
 
@@ -268,8 +271,8 @@ def adjust(
     require_one_of("ends", ends, get_args(Ends))
     closed = as_switch("closed", closed)
     # Known to be free of gaps, a call need not compile the sweeps that it would never run.
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(analyses))
-    complete = not traced and not np.isnan(real_array("analyses", analyses, missing=True)).any()
+    known = not is_traced(analyses)
+    complete = known and not np.isnan(real_array("analyses", analyses, missing=True)).any()
     analyses, courant, intervals, weights = as_floats(
         analyses=analyses,
         courant=courant,

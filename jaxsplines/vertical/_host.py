@@ -11,22 +11,16 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics._arrays import as_floats, real_array
+from .._numerics._arrays import as_floats, is_traced, real_array
 from .._status import Status
 from ._levels import SURFACE_LIMIT
 
 Result = TypeVar("Result")
-
-
-def is_known(*values: Any) -> bool:
-    """Whether no value is traced by `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 @contextmanager
@@ -45,7 +39,7 @@ def call_precisely(
 
     Known values are worked on in float64 and the result is rounded once, to their dtype.
     """
-    if not is_known(arrays):
+    if is_traced(arrays):
         return kernel(*as_floats(**arrays, optional=optional))
 
     # Step outside any enclosing `jit`, so that it sees finished constants and no float64.
@@ -63,7 +57,7 @@ def call_precisely(
 
 def require_increasing(name: str, values: Any, *, ends_allowed: bool = False) -> None:
     """Raise `InputError` if known `values` do not rise strictly between 0 and 1."""
-    if values is None or not is_known(values):
+    if values is None or is_traced(values):
         return
     values = np.asarray(real_array(name, values), np.float64)
     if values.ndim != 1:
@@ -89,7 +83,7 @@ def require_increasing(name: str, values: Any, *, ends_allowed: bool = False) ->
 
 def raise_on_failure(result: Any) -> None:
     """Raise `InputError` if the status of a known result says that it could not be built."""
-    if not is_known(result) or int(result.status) == Status.OK:
+    if is_traced(result) or int(result.status) == Status.OK:
         return
     causes = {
         Status.INVALID_INPUT: "knots must lie strictly between the ends, half levels must enclose"

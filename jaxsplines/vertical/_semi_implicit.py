@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics._arrays import Given, as_integer, as_switch, require_shape
+from .._numerics._arrays import Given, as_integer, as_switch, is_traced, require_shape
 from .._numerics._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_integrals, clamped_knots
@@ -24,7 +24,6 @@ from ._host import (
     any_singular,
     blank_unless_ok,
     call_precisely,
-    is_known,
     raise_on_failure,
     require_increasing,
 )
@@ -197,7 +196,7 @@ def semi_implicit_operators(
     raise_on_failure(built)
     # A second call, so that the verdict is on the rounded matrices that the caller gets.
     spectrum = call_precisely(_spectrum_status, G=built.G, S=built.S, N=built.N, kappa=built.kappa)
-    if is_known(built) and int(spectrum) != Status.OK:
+    if not is_traced(built) and int(spectrum) != Status.OK:
         warnings.warn(
             f"order {order} on these {len(built.levels)} levels: {Status(int(spectrum)).message}"
             " (see `operator_report` and `optimise_knots`)",

@@ -66,8 +66,9 @@ def factorising(matrix, rows):
     return indefinite, solves, solve_triangular(full, matrix, unit_diagonal=True)
 
 
-def assert_same(transform, kernel, *arguments):
-    found, wanted = (jax.jit(transform(f))(*arguments) for f in (batch_last(kernel), kernel))
+def assert_same(transform, kernel, *arguments, matrix_size=3):
+    kernels = batch_last(kernel, matrix_size), kernel
+    found, wanted = (jax.jit(transform(f))(*arguments) for f in kernels)
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-9, 1e-10, strict=True), found, wanted)
 
 
@@ -165,5 +166,27 @@ def test_loops_hold_the_batch_last_and_only_a_cpu_cuts_it_up(each_form):
     assert not re.search(rf"tensor<{members}x", sweep)
 
 
-def test_large_matrices_are_left_alone():
-    assert batch_last(smooth, 40) is smooth
+def powers(matrix, rows):
+    def step(carry, row):
+        return jnp.tanh(carry @ matrix), (carry, carry @ row)
+
+    stack, images = lax.scan(step, matrix, rows)[1]
+    return images, jnp.sum(stack**2)
+
+
+LARGE = RANDOM.normal(size=(11, 40, 40)) / 7, RANDOM.normal(size=(11, 50, 40))
+
+
+@pytest.mark.parametrize(
+    "name", ["map of gradient", "gradient of a shared matrix", "other axes", "the other way about"]
+)
+def test_large_matrices_in_several_chunks(name):
+    assert_same(COMPOSITIONS[name], powers, *LARGE, matrix_size=40)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_large_matrices_keep_the_batch_first_and_shared_work_is_done_once(each_form, shared):
+    mapped = jax.vmap(batch_last(powers, 40), (None if shared else 0, 0))
+    text = jax.jit(mapped).lower(LARGE[0][0] if shared else LARGE[0], LARGE[1]).as_text()
+    (members,) = set(re.findall(r"tensor<50x(\d\d?)x40xf64>", text.replace("50x40x40x", "")))
+    assert (int(members) < 11) == (each_form == "cpu" and not shared)

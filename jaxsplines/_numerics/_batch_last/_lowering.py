@@ -14,7 +14,7 @@ from jax.interpreters import mlir
 
 from .._platform import is_cpu, is_local
 from ._evaluate import Evaluator
-from ._programs import Program, largest_array, run
+from ._programs import Program, largest_array, largest_mapped, run
 from ._values import Batch, Value
 
 Axes = tuple[int | None, ...]
@@ -39,18 +39,28 @@ class _Chunking(NamedTuple):
 # copies that its compiler makes to suit each operation. A GPU would only launch more often.
 _CPU = _Chunking(numbers=12_000, fewest=68, most=1000, multiple=8)
 _TPU = _Chunking(numbers=2**21, fewest=1024, most=2**20, multiple=128)
+# Large matrices fill the vectors anyway. Chunks only spare them memory, and its page faults.
+_CPU_LARGE = _Chunking(numbers=2**18, fewest=2, most=2**20, multiple=1)
+_TPU_LARGE = _Chunking(numbers=2**22, fewest=8, most=2**20, multiple=8)
 
 
 class Call(NamedTuple):
     """A program for one problem, and the batch that it runs on.
 
     No `size` means no batch yet; `out_axes` then say where the results would like to have it.
+    A program that `is_large` works with its batch first, as under `vmap`.
     """
 
     program: Program
     size: int | None
     in_axes: Axes
     out_axes: Axes
+    is_large: bool
+
+    @property
+    def own_axis(self) -> int:
+        """Where the batch is while the program runs."""
+        return 0 if self.is_large else -1
 
     def compute(self, *arrays: Any, platform: str | None = None, local: bool = False) -> list:
         """The results, by plain operations. Only a `local` batch, on one device, can be cut up."""
@@ -59,14 +69,26 @@ class Call(NamedTuple):
         batch = Batch(self.size, platform, on_one_cpu=local and is_cpu(platform))
         # An exported program may leave its size open.
         if local and isinstance(self.size, int) and (is_cpu(platform) or platform == "tpu"):
-            chunking = _CPU if is_cpu(platform) else _TPU
-            members = chunking.members(self.size, largest_array(self.program))
+            members = self._members(self.size, is_cpu(platform))
             if members < self.size:
                 count = math.ceil(self.size / members)
                 return self._in_chunks(arrays, batch._replace(size=members), count)
         return self._at_once(arrays, batch)
 
+    def _members(self, size: int, on_cpu: bool) -> int:
+        each = largest_array(self.program)
+        if not self.is_large:
+            return (_CPU if on_cpu else _TPU).members(size, each)
+        # Every chunk repeats the shared work, which is most of it if the large arrays are shared.
+        if largest_mapped(self.program, tuple(axis is not None for axis in self.in_axes)) < each:
+            return size
+        return (_CPU_LARGE if on_cpu else _TPU_LARGE).members(size, each)
+
     def _at_once(self, arrays: Sequence[Any], batch: Batch) -> list:
+        if self.is_large:
+            mapped = jax.vmap(partial(run, self.program), self.in_axes, axis_size=batch.size)
+            pairs = zip(mapped(*arrays), self.out_axes, strict=True)
+            return [a[0] if axis is None else jnp.moveaxis(a, 0, axis) for a, axis in pairs]
         operands = [
             Value(array, False) if axis is None else Value(jnp.moveaxis(array, axis, -1), True)
             for array, axis in zip(arrays, self.in_axes, strict=True)

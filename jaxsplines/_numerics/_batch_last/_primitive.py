@@ -25,10 +25,8 @@ _Result = TypeVar("_Result")
 def batch_last(kernel: Callable[..., _Result], matrix_size: int = 1) -> Callable[..., _Result]:
     """`kernel`, with the same results and derivatives, laid out batch-last under `vmap`.
 
-    `matrix_size` is the side of its largest matrices. Large ones are better left as they are.
+    `matrix_size` is the side of its largest matrices. Large ones keep their batch first.
     """
-    if matrix_size > LARGEST_MATRIX:
-        return kernel
 
     @wraps(kernel)
     def call(*arguments: Any) -> _Result:
@@ -41,17 +39,19 @@ def batch_last(kernel: Callable[..., _Result], matrix_size: int = 1) -> Callable
         if traced.program.effects:  # Printing, or a collective over the batch, in a user's model.
             results = run(traced.program, *traced.constants, *given)
         else:
-            results = _call(
-                traced, given, None, (None,) * len(given), (0,) * len(traced.program.outvars)
-            )
+            axes = (None,) * len(given), (0,) * len(traced.program.outvars)
+            alone = Call(traced.program, None, *axes, matrix_size > LARGEST_MATRIX)
+            results = _call(alone, traced, given, *axes)
         return eqx.combine(traced.layout.unflatten(results), traced.rest)
 
     return call
 
 
-def _call(traced: Traced, operands: Any, size: int | None, in_axes: Axes, out_axes: Axes) -> list:
+def _call(like: Call, traced: Traced, operands: Any, in_axes: Axes, out_axes: Axes) -> list:
+    """Another program on the same batch."""
     in_axes = (None,) * len(traced.constants) + in_axes
-    return _bind(Call(traced.program, size, in_axes, out_axes), *traced.constants, *operands)
+    call = like._replace(program=traced.program, in_axes=in_axes, out_axes=out_axes)
+    return _bind(call, *traced.constants, *operands)
 
 
 def _bind(call: Call, *operands: Any) -> list:
@@ -80,7 +80,7 @@ def _map(batch: Any, operands: list, axes: list, **params: Any) -> tuple[list, l
         for array, axis, to in zip(operands, axes, in_axes, strict=True)
     ]
     out_axes = tuple(a if flag else None for a, flag in zip(call.out_axes, varies, strict=True))
-    results = _bind(Call(call.program, batch.size, in_axes, out_axes), *operands)
+    results = _bind(call._replace(size=batch.size, in_axes=in_axes, out_axes=out_axes), *operands)
     return results, [a and a % r.ndim for a, r in zip(out_axes, results, strict=True)]
 
 
@@ -108,25 +108,26 @@ def _map_again(call: Call, outer: int, operands: list, axes: list, varies: Flags
         return tuple(0 if flag or own is not None else None for flag, own in pairs)
 
     in_axes = either([axis is not None for axis in axes], call.in_axes)
-    longer = Call(call.program, outer * inner, in_axes, either(varies, call.out_axes))
+    out_axes = either(varies, call.out_axes)
+    longer = call._replace(size=outer * inner, in_axes=in_axes, out_axes=out_axes)
     results = _bind(longer, *map(joined, operands, axes, call.in_axes))
     return list(map(parted, results, varies, call.out_axes)), [0 if v else None for v in varies]
 
 
 def _differentiate(operands: list, tangents: list, **params: Any) -> tuple[list, list]:
     """Two calls, so that JAX can keep the first's residuals and transpose the second."""
-    program, size, in_axes, out_axes = Call(**params)
+    program, size, in_axes, out_axes, _ = call = Call(**params)
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     forward, linear, floats = linearised(program, moving)
     mapped = (False,) * len(forward.constants) + tuple(axis is not None for axis in in_axes)
     varies = mapped_results(forward.program, mapped)[len(floats) :]
-    stored_axes = tuple(-1 if flag or size is None else None for flag in varies)
-    found = _call(forward, operands, size, in_axes, out_axes + stored_axes)
+    stored_axes = tuple(call.own_axis if flag or size is None else None for flag in varies)
+    found = _call(call, forward, operands, in_axes, out_axes + stored_axes)
     results, stored = found[: len(floats)], found[len(floats) :]
     changes = _call(
+        call,
         linear,
         [*stored, *operands, *compress(tangents, moving)],
-        size,
         stored_axes + in_axes + tuple(compress(in_axes, moving)),
         tuple(compress(out_axes, floats)),
     )
@@ -135,7 +136,7 @@ def _differentiate(operands: list, tangents: list, **params: Any) -> tuple[list,
 
 
 def _transpose(cotangents: list, *operands: Any, **params: Any) -> list:
-    program, size, in_axes, out_axes = Call(**params)
+    program, size, in_axes, out_axes, _ = call = Call(**params)
     linear = tuple(map(ad.is_undefined_primal, operands))
     pulled = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(pulled):
@@ -148,10 +149,11 @@ def _transpose(cotangents: list, *operands: Any, **params: Any) -> list:
         given.append((cotangent, axis))
     arrays, axes = zip(*given, strict=True)
     wanted = list(compress(in_axes, linear))
-    spread = tuple((0 if size is None else -1) if axis is None else axis for axis in wanted)
-    found = _call(transposed(program, linear, pulled), arrays, size, axes, spread)
+    own = 0 if size is None else call.own_axis
+    spread = tuple(own if axis is None else axis for axis in wanted)
+    found = _call(call, transposed(program, linear, pulled), arrays, axes, spread)
     if size is not None:
-        found = [each.sum(-1) if a is None else each for each, a in zip(found, wanted, strict=True)]
+        found = [one.sum(own) if a is None else one for one, a in zip(found, wanted, strict=True)]
     return merge(linear, found, [None] * len(operands))
 
 
@@ -160,9 +162,10 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     equation = rest[-1]  # JAX's versions differ in what comes between.
     if not any(used):
         return [False] * len(equation.invars), None
-    program, size, in_axes, out_axes = Call(**equation.params)
+    program, size, in_axes, out_axes, is_large = Call(**equation.params)
     program, needed = partial_eval.dce_jaxpr(program, used)
-    pruned = Call(program, size, tuple(compress(in_axes, needed)), tuple(compress(out_axes, used)))
+    axes = tuple(compress(in_axes, needed)), tuple(compress(out_axes, used))
+    pruned = Call(program, size, *axes, is_large)
     invars, outvars = (
         list(compress(equation.invars, needed)),
         list(compress(equation.outvars, used)),

@@ -5,6 +5,7 @@ A value is *mapped* if it differs between the members of a batch, and otherwise 
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -115,17 +116,20 @@ def split(items: Sequence[Any], *counts: int) -> list[Any]:
 @lru_cache(maxsize=4096)
 def mapped_results(program: Program, mapped: Flags) -> Flags:
     """Which results depend on the operands that are `mapped`."""
+    return _among(opened(program)[0].outvars, _mapped_variables(program, mapped))
+
+
+def _among(atoms: Sequence[Any], variables: set) -> Flags:
+    return tuple(not isinstance(atom, Literal) and atom in variables for atom in atoms)
+
+
+def _mapped_variables(program: Program, mapped: Flags) -> set:
     bare, _ = opened(program)
-    found = {variable for variable, flag in zip(bare.invars, mapped, strict=True) if flag}
-
-    def flags(atoms: Sequence[Any]) -> Flags:
-        return tuple(not isinstance(atom, Literal) and atom in found for atom in atoms)
-
+    found = set(compress(bare.invars, mapped))
     for equation in bare.eqns:
-        if any(operands := flags(equation.invars)):
-            results = zip(equation.outvars, results_of(equation, operands), strict=True)
-            found.update(variable for variable, flag in results if flag)
-    return flags(bare.outvars)
+        if any(operands := _among(equation.invars, found)):
+            found.update(compress(equation.outvars, results_of(equation, operands)))
+    return found
 
 
 def results_of(equation: Equation, mapped: Flags) -> Flags:
@@ -155,6 +159,17 @@ def largest_array(program: Program) -> int:
     own = (getattr(v.aval, "size", 1) for equation in equations for v in equation.outvars)
     nested = (inner for equation in equations for inner in jaxprs_in_params(equation.params))
     return max([1, *own, *map(largest_array, nested)])
+
+
+def largest_mapped(program: Program, mapped: Flags) -> int:
+    """`largest_array`, among the mapped arrays outside the bodies of loops."""
+    found = _mapped_variables(program, mapped)
+    sizes = [getattr(variable.aval, "size", 1) for variable in found]
+    for equation in opened(program)[0].eqns:
+        if call := called(equation):
+            operands = _among([equation.invars[index] for index in call[1]], found)
+            sizes.append(largest_mapped(call[0], operands))
+    return max(sizes, default=1)
 
 
 def _settle(step: Callable[[Flags], Flags], carry: Flags) -> Flags:

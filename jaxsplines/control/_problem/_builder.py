@@ -50,10 +50,12 @@ def solve_with(
     A `search(problem, *options)` runs first, with no derivative, and its result is the solver's
     last argument. It is compiled apart, so a call and its gradient trace and compile it once.
     """
+    if search is None:
+        return _sweep(solver, operators, inputs.converted(), terminal, options)
     posed = _pose(operators, inputs.converted())
-    if search is not None:
-        options = *options, _search(search, *frozen((posed, options)), terminal)
-    return _solve(solver, posed, options, terminal, search is None)
+    found = _search(search, *frozen((posed, options)), terminal)
+    # A minimiser's work is in long vectors, which are better left with their batch first.
+    return _finish(solver, posed, terminal, (*options, found))
 
 
 @eqx.filter_jit
@@ -67,16 +69,25 @@ def _search(search: Callable[..., Any], posed: Posed, options: tuple, terminal: 
 
 
 @quick_jit
-def _solve(
-    solver: Callable[..., Any], posed: Posed, options: tuple, terminal: bool, sweeps: bool
-) -> Any:
-    @isolated
-    def kernel(posed: Posed, options: tuple) -> Any:
-        return solver(build_problem(*posed, terminal), *options)
+def _finish(solver: Callable[..., Any], posed: Posed, terminal: bool, options: tuple) -> Any:
+    return _kernel(solver, terminal)(posed, options)
 
-    # A minimiser's work is in long vectors, which are better left with their batch first.
+
+@quick_jit
+def _sweep(
+    solver: Callable[..., Any],
+    operators: Operators | None,
+    inputs: Inputs,
+    terminal: bool,
+    options: tuple,
+) -> Any:
+    posed = pose(operators, inputs)
     size = max(len(posed.inputs.x0), posed.inputs.observations.shape[1])
-    return (batch_last(kernel, size) if sweeps else kernel)(posed, options)
+    return batch_last(_kernel(solver, terminal), size)(posed, options)
+
+
+def _kernel(solver: Callable[..., Any], terminal: bool) -> Callable[[Posed, tuple], Any]:
+    return isolated(lambda posed, options: solver(build_problem(*posed, terminal), *options))
 
 
 def pose(operators: Operators | None, inputs: Inputs) -> Posed:
