@@ -13,12 +13,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bench import known_answers
-from bench.known_answers import Known
-from bench.timing import describe_machine, print_table
 from jaxsplines import recover
 from jaxsplines.flights import JointParameters
 from jaxsplines.reports import load_parameters, simulated_reports
+
+from . import known_answers
+from .known_answers import Known
+from .timing import describe_machine, print_table
 
 WITHOUT_AMSTERDAM = Path(__file__).with_name("without-amsterdam.json")
 VERSION_1 = Path(__file__).parents[1] / "tests/released/joint-parameters-1/parameters.json"

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bench.timing import best_seconds, describe_machine, print_table
 from jaxsplines import map_batch, recover
 from jaxsplines.flights import (
     AIRSPEED_METHODS,
@@ -24,6 +23,8 @@ from jaxsplines.flights import (
     simulate_flight,
 )
 from jaxsplines.reports import simulated_reports
+
+from .timing import best_seconds, describe_machine, print_table
 
 FIELDS = ["time", "height", "latitude", "longitude", "wind_direction", "wind_speed"]
 TIMED_PROFILES, TIMED_LENGTH = 4096, 32

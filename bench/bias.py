@@ -15,8 +15,8 @@ from jaxsplines import correct_temperatures, read_reports, recover
 from jaxsplines.flights import EARTH_RADIUS
 from jaxsplines.reports import interpret_reports, simulated_reports
 from jaxsplines.reports._bias import _cycling, _evidence, _kernels, _observed, _solution
-from jaxsplines.reports._bias._coefficients import GSI_PREDICTORS
 from jaxsplines.reports._bias._neighbours import Pairs
+from jaxsplines.reports._formats._coefficients._record import GSI_PREDICTORS
 
 from .command import measure
 from .timing import describe_machine, print_table

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsplines import read_reports
-from jaxsplines.reports._fit._recordings import HELD_OUT_EVERY, is_sound
+from scripts.joint_recipe.recordings import HELD_OUT_EVERY, is_sound
 
 CANONICAL = ["aircraft", "time", "height", "latitude", "longitude", "wind_direction", "wind_speed"]
 

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench.timing import best_seconds, describe_machine, print_table
 from jaxsplines import map_batch
 from jaxsplines.thompson import adjust
+
+from .timing import best_seconds, describe_machine, print_table
 
 # Name: whether the contour is closed, and whether its middle time has a gap.
 CASES = {

@@ -16,9 +16,10 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import sici
 
-from bench.timing import print_table
 from jaxsplines import Status, vertical
-from jaxsplines.reports._read._levels import read_level_table
+from jaxsplines.reports._formats._levels import read_level_table
+
+from .timing import print_table
 
 KAPPA, COARSE = 0.2857, 40
 

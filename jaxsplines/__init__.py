@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ._host._lazy import lazy_attributes
+from ._host._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import bias, checks, control, flights, plots, reports, splines, thompson, vertical
@@ -10,8 +11,6 @@ if TYPE_CHECKING:
     from ._numerics._batching import map_batch
     from ._status import Status
     from .reports import correct_temperatures, read_reports, recover
-
-__version__ = "0.2.0"
 
 __all__ = [
     "InputError",

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxsplines.reports import load_parameters, save_parameters
-from jaxsplines.reports._fit._defaults import fit_defaults
+
+from .joint_recipe.fitting import fit_defaults
 
 ROOT = Path(__file__).parents[1]
 START = ROOT / "tests" / "released" / "joint-parameters-1" / "parameters.json"

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
 from .._errors import InputError, MissingExtraError
+from .._host._version import __version__
 from ._bias import bias
 from ._demo import demo
 from ._fit import fit

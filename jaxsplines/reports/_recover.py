@@ -11,16 +11,16 @@ import pandas as pd
 
 from .._errors import InputError, require_one_of
 from ..flights import AIRSPEED_METHODS, JointParameters
-from ._interpret._options import Options
 from ._interpret._table import interpret
-from ._outcomes import Outcome
-from ._plausibility import withdraw_implausible
+from ._parsing._options import Options
+from ._profiles._outcomes import Outcome
+from ._profiles._splitting import MAX_GAP, split_in_blocks
+from ._profiles._timing import TIMINGS, Timing
 from ._result import attach, result_columns
 from ._run._kernels import JointKernel, SlalomKernel
 from ._run._packing import Estimates
+from ._run._plausibility import withdraw_implausible
 from ._run._runner import Runner
-from ._split._profiles import MAX_GAP, split_in_blocks
-from ._split._timing import TIMINGS, Timing
 
 _READING = ("columns", "units", "date_order", "decimal")
 _PRECISIONS = {"float64": np.float64, "float32": np.float32}

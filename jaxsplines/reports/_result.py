@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._interpret._reports import Reports
-from ._outcomes import NO_AIRSPEED, Outcome, describe, mark
+from ._parsing._reports import Reports
+from ._profiles._outcomes import NO_AIRSPEED, Outcome, describe, mark
+from ._profiles._sorting import MICROSECONDS
+from ._profiles._splitting import Profiles
 from ._run._packing import Estimates
-from ._split._profiles import Profiles
-from ._split._sorting import MICROSECONDS
 
 
 def result_columns(reports: Reports, blocks: list[Profiles], found: Estimates) -> dict[str, Any]:

@@ -1,14 +1,9 @@
 """Tension, cubic and B-splines, bounded fits, slalom routes and kernel smoothers."""
 
+from .._numerics._projection import Projection
 from ._bounded import BoundedFit, fit_bounded
 from ._bspline import BSpline, BSplineIntegrals, bspline_basis, bspline_integrals, clamped_knots
-from ._bspline_fit import (
-    BSplineFit,
-    Projection,
-    bspline_projection,
-    fit_bspline,
-    schoenberg_whitney,
-)
+from ._bspline_fit import BSplineFit, bspline_projection, fit_bspline, schoenberg_whitney
 from ._interpolate import fit_spline
 from ._reference import fit_bounded_reference
 from ._slalom import SlalomFit, fit_slalom

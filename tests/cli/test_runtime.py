@@ -5,9 +5,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines._host import _executables
+from jaxsplines._host import _compiled, _executables
 from jaxsplines.cli._runtime import compiling_for
-from jaxsplines.reports._run import _compiled
 
 
 @pytest.mark.parametrize(

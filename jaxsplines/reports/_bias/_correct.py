@@ -9,17 +9,17 @@ import numpy as np
 from ..._errors import InputError, require_one_of
 from ..._host._files import PathLike
 from ...bias import PREDICTORS
-from .._interpret._columns import option_hint
-from .._interpret._options import Options
+from .._formats._coefficients._files import load_coefficients
+from .._formats._coefficients._record import GSI_PREDICTORS, BiasCoefficients
 from .._interpret._table import interpret
+from .._parsing._columns import option_hint
+from .._parsing._options import Options
 from .._recover import recover
 from .._result import attach
 from . import _kernels
-from ._coefficients import GSI_PREDICTORS, BiasCoefficients
 from ._correction import BiasCorrection, rank_aircraft, score
 from ._cycling import no_coefficients, with_predictors
 from ._evidence import Evidence, from_departures, from_neighbours
-from ._files import load_coefficients
 from ._neighbours import FARTHEST
 from ._observed import Observed, observe, recovered_names, require_temperatures
 from ._remarks import Remark, describe

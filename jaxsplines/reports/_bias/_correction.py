@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._coefficients import BiasCoefficients
+from .._formats._coefficients._record import BiasCoefficients
 from ._evidence import Evidence
 from ._kernels import Beliefs
 from ._observed import Observed

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ._coefficients import NO_TIME, BiasCoefficients, diagonal
+from .._formats._coefficients._record import NO_TIME, BiasCoefficients, diagonal
 from ._kernels import Beliefs, Fleet, typical_spread
 
 _CYCLE = np.timedelta64(6, "h")

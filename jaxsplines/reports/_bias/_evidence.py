@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._split._sorting import changes
+from .._profiles._sorting import changes
 from ._neighbours import (
     FARTHEST,
     Pairs,

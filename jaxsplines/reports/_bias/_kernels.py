@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ... import bias
-from .._run._compiled import _compiler_options
+from ..._host._compiled import _compiler_options
 from ._evidence import Evidence
 from ._observed import Speeds
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._host._cores import usable_cores
 from ...flights import EARTH_RADIUS
-from .._split._sorting import Groups, changes
+from .._profiles._sorting import Groups, changes
 from ._observed import Legs, Observed
 
 FARTHEST = 60_000.0  # m

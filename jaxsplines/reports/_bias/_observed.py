@@ -8,11 +8,11 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._numerics._limits import is_valid_height, is_valid_temperature
-from .._interpret._columns import list_columns, option_hint
-from .._interpret._reports import Reports
-from .._outcomes import Outcome, describe
-from .._split._rows import check_rows, flagged
-from .._split._sorting import Groups, changes
+from .._parsing._columns import list_columns, option_hint
+from .._parsing._reports import Reports
+from .._profiles._outcomes import Outcome, describe
+from .._profiles._rows import check_rows, flagged
+from .._profiles._sorting import Groups, changes
 from ._remarks import Remark
 
 _NEEDED = ("profile", "recovered_time", "vertical_speed", "status")

@@ -9,8 +9,8 @@ import numpy as np
 from ..._errors import InputError
 from ..._status import Status
 from ...bias import BiasFit
+from .._formats._coefficients._record import NO_TIME, BiasCoefficients, diagonal
 from . import _cycling, _kernels
-from ._coefficients import NO_TIME, BiasCoefficients, diagonal
 from ._evidence import Evidence
 from ._kernels import Beliefs
 from ._observed import Observed

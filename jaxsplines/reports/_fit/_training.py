@@ -19,8 +19,8 @@ from ...flights import (
     joint_estimate,
     pressure_altitude,
 )
-from .._interpret._reports import Reports
-from .._read._files import interpret_reports
+from .._parsing._reports import Reports
+from .._reading import interpret_reports
 from .._recover import recover
 from ._coarsening import Samples, coarsen, pack_examples
 

@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ._columns import TIME_ROLES, Column, find_columns, list_columns, option_hint, recognise_export
-from ._numbers import Numbers, decimal_marks, distinct_texts, is_numeric, read_numbers
-from ._options import Options
-from ._source import Source, counted, with_index_columns
-from ._units import FLIGHT_UNITS, UNITS, Unit, convert, find_unit, squash, unit_names
+from .._parsing._columns import (
+    TIME_ROLES,
+    Column,
+    find_columns,
+    list_columns,
+    option_hint,
+    recognise_export,
+)
+from .._parsing._numbers import Numbers, decimal_marks, distinct_texts, is_numeric, read_numbers
+from .._parsing._options import Options
+from .._parsing._source import Source, counted, with_index_columns
+from .._parsing._units import FLIGHT_UNITS, UNITS, Unit, convert, find_unit, squash, unit_names
 
 _WIND_SPEEDS = ("wind_u", "wind_v", "wind_speed")
 _TEMPERATURES = ("temperature", "background_temperature")

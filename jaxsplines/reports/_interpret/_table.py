@@ -8,20 +8,27 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from .._formats._frames import as_source
+from .._layouts import translate
+from .._parsing._columns import (
+    CANONICAL,
+    LEVEL_COLUMN,
+    TIME_ROLES,
+    find_columns,
+    option_hint,
+    role_of,
+)
+from .._parsing._numbers import distinct_texts, is_missing, read_numbers
+from .._parsing._options import Options
+from .._parsing._reports import Form, Reports
+from .._parsing._source import Source
+from .._parsing._times._calendar import NOT_A_TIME, find_zone
+from .._parsing._times._reader import TimeReader, Times, TimeStyle, order_in_pattern
 from ._cells import Cells
-from ._columns import CANONICAL, LEVEL_COLUMN, TIME_ROLES, find_columns, option_hint, role_of
-from ._frames import as_source
-from ._layouts import translate
-from ._numbers import distinct_texts, is_missing, read_numbers
-from ._options import Options
-from ._reports import Form, Reports
 from ._roles._details import read_flags, read_position, read_temperatures, read_wind
 from ._roles._heights import read_heights
 from ._roles._ids import read_ids
 from ._roles._steps import steps_between
-from ._source import Source
-from ._times._calendar import NOT_A_TIME, find_zone
-from ._times._reader import TimeReader, Times, TimeStyle, order_in_pattern
 
 
 class Interpretation(NamedTuple):

@@ -15,8 +15,8 @@ from ...flights import (
     joint_estimate,
     slalom_estimate,
 )
-from .._outcomes import Outcome
-from .._split._sorting import Groups, SortedReports, changes
+from .._profiles._outcomes import Outcome
+from .._profiles._sorting import Groups, SortedReports, changes
 from ._packing import Chunk, Estimates, Layout, Slots, count_gate_edges, plan_chunks
 
 # On a CPU, 16 lanes of the first length fill the vector units and stay in the cache, where a power

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._split._sorting import MICROSECONDS, Groups, SortedReports, changes
+from .._profiles._sorting import MICROSECONDS, Groups, SortedReports, changes
 
 
 class Slots(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from ..._host._compiled import run_compiled
 from ..._host._cores import usable_cores
 from ..._numerics._batching import map_batch
-from .._split._sorting import SortedReports
-from ._compiled import run_compiled
+from .._profiles._sorting import SortedReports
 from ._kernels import JointKernel, SlalomKernel
 from ._packing import Chunk, Estimates
 

@@ -7,10 +7,10 @@ import pytest
 
 from jaxsplines._errors import InputError
 from jaxsplines.reports import interpret_reports, read_reports
-from jaxsplines.reports._read import _content
-from jaxsplines.reports._read._variables import shortest_decimals
-from jaxsplines.reports._split._profiles import split_profiles
-from jaxsplines.reports._split._timing import Timing
+from jaxsplines.reports._formats import _content
+from jaxsplines.reports._parsing._numbers import shortest_decimals
+from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._timing import Timing
 from tests.reports.centres.files import (
     HEIGHTS,
     IDS,

@@ -7,7 +7,7 @@ import pytest
 
 from jaxsplines._errors import InputError
 from jaxsplines.reports import annotate, interpret_reports, read_reports, write_reports
-from jaxsplines.reports._read._variables import all_variables
+from jaxsplines.reports._formats._netcdf._file import all_variables
 from tests.reports.centres.files import (
     FILL,
     HEIGHTS,

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from jaxsplines.reports._fit import _defaults
-from jaxsplines.reports._fit._flying import fly
-from jaxsplines.reports._fit._recordings import Recordings
-from jaxsplines.reports._fit._variations import Leg, Motion, integrate
+from scripts.joint_recipe import fitting
+from scripts.joint_recipe.flying import fly
+from scripts.joint_recipe.recordings import Recordings
+from scripts.joint_recipe.variations import Leg, Motion, integrate
 
 SECONDS = np.arange(600.0)
 CLIMB = 10 + 3 * np.sin(SECONDS / 40)
@@ -24,9 +24,9 @@ def recordings(*motions):
 @pytest.fixture(scope="module")
 def flights():
     legs = recordings(UP, UP.reversed())
-    sources = _defaults.Sources(legs, recordings(LEVEL), legs, SOUNDINGS, None)
+    sources = fitting.Sources(legs, recordings(LEVEL), legs, SOUNDINGS, None)
     rng = np.random.default_rng(0)
-    return [_defaults.draw_flight(sources, rng) for _ in range(150)]
+    return [fitting.draw_flight(sources, rng) for _ in range(150)]
 
 
 def test_vertical_speed_is_the_slope_of_the_height(flights):

@@ -8,7 +8,7 @@ import pytest
 from jaxsplines import recover
 from jaxsplines._errors import InputError
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._interpret._columns import CANONICAL
+from jaxsplines.reports._parsing._columns import CANONICAL
 
 KNOT = 0.5144444444
 
@@ -176,5 +176,5 @@ def test_a_path_is_not_a_table():
 
 
 def test_reading_and_writing_need_no_jax():
-    imports = "import sys, jaxsplines.reports._read._files, jaxsplines.reports._write._tables"
+    imports = "import sys, jaxsplines.reports._reading, jaxsplines.reports._writing"
     subprocess.run([sys.executable, "-c", f"{imports}; sys.exit('jax' in sys.modules)"], check=True)

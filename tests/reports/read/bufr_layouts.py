@@ -9,9 +9,9 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from jaxsplines.reports._read._bufr import _earth2bufr, _eccodes
-from jaxsplines.reports._read._bufr._messages import split_messages
-from jaxsplines.reports._read._bufr._tree import FACTORS, elements
+from jaxsplines.reports._formats._bufr import _earth2bufr, _eccodes
+from jaxsplines.reports._formats._bufr._messages import split_messages
+from jaxsplines.reports._formats._bufr._tree import FACTORS, elements
 from tests.reports.read.bufr_messages import bits, fields, framed, wmo_tables
 
 IDS = (1006, 1008, 1110)

@@ -14,10 +14,10 @@ import eccodes
 
 from jaxsplines._errors import InputError
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._read._bufr import _earth2bufr
-from jaxsplines.reports._read._bufr._messages import split_messages
-from jaxsplines.reports._read._bufr._reader import read_bufr
-from jaxsplines.reports._read._files import read_reports
+from jaxsplines.reports._formats._bufr import _earth2bufr
+from jaxsplines.reports._formats._bufr._messages import split_messages
+from jaxsplines.reports._formats._bufr._reader import read_bufr
+from jaxsplines.reports._reading import read_reports
 from tests.reports.read import bufr_layouts
 from tests.reports.read.bufr_messages import DATE, MISSING, amdar, encode, framed, pack
 
@@ -252,7 +252,7 @@ def test_ordinary_files_need_no_eccodes_and_no_child(tmp_path):
     (tmp_path / "in.bufr").write_bytes(pack(*marked([33007], [70, 20], before=[1201])))
     script = """if True:
         import subprocess, sys
-        from jaxsplines.reports._read._bufr._reader import read_bufr
+        from jaxsplines.reports._formats._bufr._reader import read_bufr
         sys.modules["eccodes"] = subprocess.Popen = None
         print(*read_bufr(open("in.bufr", "rb").read()).table["temperature_quality"])
     """

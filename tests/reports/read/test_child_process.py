@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from jaxsplines.reports._read._bufr._child_process import CrashError, Isolated
+from jaxsplines.reports._formats._bufr._child_process import CrashError, Isolated
 
 
 @pytest.fixture

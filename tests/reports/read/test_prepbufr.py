@@ -11,9 +11,9 @@ pytest.importorskip("earth2bufr")
 
 from jaxsplines._errors import InputError
 from jaxsplines.reports import read_reports
-from jaxsplines.reports._interpret._ncep import is_prepbufr, plain_columns
-from jaxsplines.reports._read import _content
-from jaxsplines.reports._read._bufr._reader import read_bufr
+from jaxsplines.reports._formats import _content
+from jaxsplines.reports._formats._bufr._reader import read_bufr
+from jaxsplines.reports._layouts._ncep import is_prepbufr, plain_columns
 from tests.reports.read.bufr_messages import amdar, bits, framed, listed
 
 # Mnemonic, descriptor, width, scale and reference.

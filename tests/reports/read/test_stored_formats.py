@@ -11,7 +11,7 @@ import pytest
 from jaxsplines._errors import InputError
 from jaxsplines._host._extras import import_extra
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._read._files import read_reports
+from jaxsplines.reports._reading import read_reports
 
 xarray = pytest.importorskip("xarray")
 TIMES = pd.to_datetime(["2005-08-26 00:00:23Z", "2005-08-26 00:03:00Z", "2005-08-26 00:04:00Z"])

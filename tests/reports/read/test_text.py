@@ -14,9 +14,9 @@ import pytest
 
 from jaxsplines._errors import InputError
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._read import _content
-from jaxsplines.reports._read._files import read_reports
-from jaxsplines.reports._write._tables import write_reports
+from jaxsplines.reports._formats import _content
+from jaxsplines.reports._reading import read_reports
+from jaxsplines.reports._writing import write_reports
 
 HEADER = "aircraft,time,height,latitude,longitude,wind_direction,wind_speed,remark"
 ROWS = [

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines._host import _executables
-from jaxsplines.reports._run import _compiled
+from jaxsplines._host import _compiled, _executables
 
 SCRIPT = """
 import equinox as eqx, jax, numpy as np

@@ -5,12 +5,12 @@ import pytest
 
 from jaxsplines import recover
 from jaxsplines.flights import JointParameters
-from jaxsplines.reports._outcomes import Outcome
+from jaxsplines.reports._profiles import _splitting
+from jaxsplines.reports._profiles._outcomes import Outcome
+from jaxsplines.reports._profiles._sorting import SortedReports
 from jaxsplines.reports._run._kernels import JointKernel, SlalomKernel
 from jaxsplines.reports._run._packing import Estimates
 from jaxsplines.reports._run._runner import Runner
-from jaxsplines.reports._split import _profiles
-from jaxsplines.reports._split._sorting import SortedReports
 
 KERNELS = {
     "joint": JointKernel(JointParameters.default()),
@@ -101,7 +101,7 @@ def test_a_table_in_blocks_gives_what_it_gives_whole(method, monkeypatch):
     table.loc[80:103, "time"] += pd.Timedelta(hours=2)
     table = pd.concat([table, table[::11]]).sample(frac=1, random_state=0)
     whole, calls = recover(table, method), []
-    monkeypatch.setattr(_profiles, "_BLOCK_REPORTS", 25)
+    monkeypatch.setattr(_splitting, "_BLOCK_REPORTS", 25)
     blocks = recover(table, method, progress=lambda *counts: calls.append(counts))
     pd.testing.assert_frame_equal(blocks, whole, rtol=1e-10, atol=1e-10)
     assert whole["profile"].max() == 8

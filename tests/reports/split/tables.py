@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._outcomes import describe
-from jaxsplines.reports._split._profiles import split_profiles
-from jaxsplines.reports._split._timing import Timing
+from jaxsplines.reports._profiles._outcomes import describe
+from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._timing import Timing
 
 CYCLE = pd.Timestamp("2024-01-23 12:00")
 FITTED = ["time", "height", "latitude", "longitude", "wind_direction", "wind_speed", "half_gate"]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._outcomes import describe
-from jaxsplines.reports._split._profiles import split_profiles
-from jaxsplines.reports._split._timing import Timing
+from jaxsplines.reports._profiles._outcomes import describe
+from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._timing import Timing
 
 MINUTES = 60.0 * np.arange(12)
 CLIMB = 500 + 10 * MINUTES

@@ -8,9 +8,9 @@ import pytest
 
 from jaxsplines._errors import InputError
 from jaxsplines._host._files import atomic_write, check_output
-from jaxsplines.reports._read._files import read_reports
-from jaxsplines.reports._write import _text
-from jaxsplines.reports._write._tables import write_reports
+from jaxsplines.reports._formats._text import _writing
+from jaxsplines.reports._reading import read_reports
+from jaxsplines.reports._writing import write_reports
 
 
 @pytest.fixture
@@ -78,7 +78,7 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
 
 
 def test_floats_are_spelt_as_python_spells_them_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(_text, "_BLOCK_ROWS", 3000)
+    monkeypatch.setattr(_writing, "_BLOCK_ROWS", 3000)
     generator = np.random.default_rng(0)
     values = generator.normal(size=7000) * 10.0 ** generator.integers(-9, 20, 7000)
     values[:5] = [np.inf, 100.0, 1e-4, 0.0, 999999999.5]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from ...._errors import InputError
 from ...._numerics._limits import FASTEST_WIND
+from ..._parsing._columns import FLAGS, QUALITIES
+from ..._parsing._numbers import distinct_texts
 from .._cells import Cells
-from .._columns import FLAGS, QUALITIES
-from .._numbers import distinct_texts
 
 _YES = ("true", "t", "yes", "y", "1", "-1")
 _VERDICTS = ("good", "suspect", "rejected")

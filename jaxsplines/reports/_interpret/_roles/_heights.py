@@ -8,10 +8,10 @@ import numpy as np
 
 from ...._errors import InputError
 from ...._numerics._limits import is_valid_height
+from ..._parsing._columns import option_hint
+from ..._parsing._numbers import distinct_texts, is_numeric, read_numbers
+from ..._parsing._units import UNITS, Unit, convert, find_unit, squash
 from .._cells import Cells
-from .._columns import option_hint
-from .._numbers import distinct_texts, is_numeric, read_numbers
-from .._units import UNITS, Unit, convert, find_unit, squash
 from ._steps import steps_between
 
 _METRE, _FOOT = UNITS["height"]["m"], UNITS["height"]["ft"]

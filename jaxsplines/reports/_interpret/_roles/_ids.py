@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._parsing._numbers import MISSING, distinct_texts
 from .._cells import Cells
-from .._numbers import MISSING, distinct_texts
 
 _PLACEHOLDER = re.compile(
     r"[\W_]*(?:missing|unknown|unkn?|masked|no[ _-]?(?:id|reg|tail|flight|call ?sign))?[\W_]*"

@@ -1,0 +1,1 @@
+"""Bias coefficients, and their three formats."""

@@ -1,0 +1,81 @@
+"""A DataFrame or an xarray Dataset as one flat table, with the units that it declares."""
+
+import sys
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .._layouts import is_known_header
+from .._parsing._columns import find_columns, list_columns, option_hint
+from .._parsing._source import Source
+
+
+def as_source(reports: Any, columns: Mapping[str, Hashable | None]) -> Source:
+    """The table of `reports`, which is `reports` itself if that is a DataFrame."""
+    if isinstance(reports, pd.DataFrame):
+        units = reports.attrs.get("units")
+        units = dict(units) if isinstance(units, dict) else {}
+        return Source(reports, units, attributes=reports.attrs)
+    xarray = sys.modules.get("xarray")  # whoever holds a Dataset has imported it
+    if xarray is not None and isinstance(reports, xarray.Dataset):
+        return _flatten(reports, columns)
+    raise InputError(
+        f"reports must be a pandas DataFrame or an xarray Dataset, not {type(reports).__name__}; "
+        "read_reports(path) reads a file"
+    )
+
+
+def _flatten(dataset: Any, columns: Mapping[str, Hashable | None]) -> Source:
+    """One row for each height: variables on other dimensions describe something else."""
+    dataset = _expand_ragged(dataset)
+    names = list(dataset.variables)
+    found = find_columns(names, columns)
+    vertical = [*found.get("height", []), *found.get("pressure", [])]
+    if vertical:
+        height = names[vertical[0].position]
+    elif is_known_header(list(map(str, names))):
+        height = max(names, key=lambda name: dataset[name].size * (dataset[name].ndim == 1))
+    else:
+        raise InputError(
+            f"no height or pressure variable; name one with "
+            f"{option_hint('columns', 'height', 'NAME')}; {list_columns(names)}"
+        )
+    dimensions = list(dataset[height].dims)
+    for role in found.keys() & {"aircraft", "time"}:
+        name = names[found[role][0].position]
+        if not set(dataset[name].dims) <= set(dimensions):
+            raise InputError(
+                f"variables {name!r} and {height!r} lie on different dimensions, as in a gridded "
+                "field; each report needs its own aircraft, time and height"
+            )
+    others = [name for name in names if not set(dataset[name].dims) <= set(dimensions)]
+    dataset = dataset.drop_vars(others)
+    if not dimensions:
+        raise InputError("the heights have no dimension, so there is only one report")
+    table = dataset.to_dataframe(dim_order=dimensions)
+    labelled = [name for name in table.index.names if name in names and name not in table]
+    table = table.reset_index(labelled or None, drop=not labelled).reset_index(drop=True)
+    units = {
+        str(name): str(variable.attrs["units"])
+        for name, variable in dataset.variables.items()
+        if str(variable.attrs.get("units", "1")) != "1"  # which is written for want of a unit
+    }
+    return Source(table, units, attributes=dict(dataset.attrs))
+
+
+def _expand_ragged(dataset: Any) -> Any:
+    """Give each report the values of its trajectory, in the CF conventions' two ragged layouts."""
+    for name, variable in dataset.variables.items():
+        if reports := variable.attrs.get("sample_dimension"):
+            flights = variable.dims[0]
+            owner = np.repeat(np.arange(variable.size), variable.values.astype(int))
+        elif flights := variable.attrs.get("instance_dimension"):
+            reports, owner = variable.dims[0], variable.values.astype(int)
+        else:
+            continue
+        indexer = sys.modules["xarray"].Variable(reports, owner)
+        return dataset.drop_vars(name).isel({flights: indexer})
+    return dataset

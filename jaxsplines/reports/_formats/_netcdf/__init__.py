@@ -1,0 +1,1 @@
+"""netCDF: plain tables, and the files of MADIS, IODA and GSI."""

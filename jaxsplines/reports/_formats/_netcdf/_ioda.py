@@ -1,0 +1,188 @@
+"""Estimates in IODA's terms: added to a copy of a file, or in a new file with their reports."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...._errors import InputError
+from ...._host._extras import import_extra
+from ..._layouts._ioda import EPOCH_UNITS, FILLS, JUDGED, OBS_GROUP, RATE, STATION, WRITTEN
+from ..._parsing._numbers import distinct_texts
+from ..._parsing._reports import Reports
+from ..._parsing._units import SI_UNITS
+from .._estimates import Recovered, recovered_in, restriction, to_seconds
+from .._header import free_name
+from ._file import netcdf_file
+from ._observations import row_dimension
+from ._writing import SOURCE, provenance
+
+_GROUP = "MetaData"
+_MARKS = {"good": 1, "suspect": 3, "rejected": 13}  # NCEP's
+_UNCHECKED = 2
+
+
+class _Variable(NamedTuple):
+    """`values` hold the fill value of their type where they are missing."""
+
+    name: str
+    values: np.ndarray
+    attributes: dict[str, str]
+
+    @property
+    def fill(self) -> Any:
+        return self.values.dtype.type(FILLS[self.values.dtype.str[1:]])
+
+
+def _variable(name: str, values: np.ndarray, kind: str = "f4", **attributes: str) -> _Variable:
+    if values.dtype.kind == "M":
+        values = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    known = np.abs(values) < 1e30
+    filled = np.full(len(values), FILLS[kind], kind)
+    filled[known] = values[known]
+    return _Variable(name, filled, attributes)
+
+
+def _estimates(found: Recovered, stated: np.ndarray, time_kind: str = "i8") -> list[_Variable]:
+    def variable(name: str, values: Any, what: str, unit: str, kind: str = "f4") -> _Variable:
+        return _variable(name, values, kind, units=unit, long_name=what, source=SOURCE)
+
+    spread, speed = "StandardDeviation", "m s-1"
+    return [
+        variable(RATE, found.vertical_speed, "Vertical speed, positive upwards", speed),
+        variable(RATE + spread, found.vertical_speed_sd, "SD of vertical speed", speed),
+        variable("recoveredAirspeed", found.airspeed, "True airspeed", speed),
+        variable(f"recoveredAirspeed{spread}", found.airspeed_sd, "SD of airspeed", speed),
+        variable(
+            "recoveredDateTime", found.times(stated), "Recovered time", EPOCH_UNITS, time_kind
+        ),
+        variable("recoveredTimeOffset", found.time_offset, "Recovered less stated time", "s"),
+    ]
+
+
+def annotate_ioda(content: bytes, found: Recovered, stated: np.ndarray, path: Path) -> None:
+    """Write the file's own bytes, and then add to them, so that nothing else can change."""
+    path.write_bytes(content)
+    with netcdf_file(path, "r") as file:
+        suffix = "" if _GROUP in file.groups else f"@{_GROUP}"
+        own = file.variables if suffix else file[_GROUP].variables
+        taken = [name.removesuffix(suffix) for name in own if name.endswith(suffix)]
+        rows = row_dimension(file)
+        rows_name, rows_path = rows.name, f"{rows.group().path.rstrip('/')}/{rows.name}"
+        added = _estimates(found, stated, "i8" if file.data_model == "NETCDF4" else "f8")
+        is_hdf5 = file.disk_format == "HDF5"
+    kept = {v.name: free_name(f"{v.name}Original", taken) for v in added if v.name in taken}
+    renamed = {old + suffix: new + suffix for old, new in kept.items()}
+    added = [variable._replace(name=variable.name + suffix) for variable in added]
+    if is_hdf5:
+        return _add_with_hdf5(path, "/" if suffix else _GROUP, renamed, added, rows_path)
+    with netcdf_file(path, "a") as file:
+        for old, new in renamed.items():
+            file.renameVariable(old, new)
+        for variable in added:
+            _add(file, variable, rows_name)
+
+
+def require_hdf5() -> Any:
+    """The netCDF library can read the files that IODA's own writes, but not add to them."""
+    return import_extra("h5py", "netcdf", "annotating IODA")
+
+
+def _add_with_hdf5(
+    path: Path, group_name: str, renamed: dict[str, str], added: list[_Variable], rows: str
+) -> None:
+    try:
+        with require_hdf5().File(path, "r+") as file:
+            group, scale = file[group_name], file.get(rows)
+            for old, new in renamed.items():
+                group[new] = group[old]
+                del group[old]
+            for variable in added:
+                dataset = group.create_dataset(
+                    variable.name, data=variable.values, fillvalue=variable.fill, track_order=True
+                )
+                dataset.attrs["_FillValue"] = [variable.fill]
+                dataset.attrs.update({k: np.bytes_(v) for k, v in variable.attributes.items()})
+                if scale is not None and scale.is_scale:
+                    dataset.dims[0].attach_scale(scale)
+    except (RuntimeError, KeyError, ValueError) as error:
+        raise OSError(f"cannot add to the copy: {error}") from error
+
+
+def _add(group: Any, variable: _Variable, rows: str) -> None:
+    made = group.createVariable(
+        variable.name, variable.values.dtype, (rows,), fill_value=variable.fill
+    )
+    made.setncatts(variable.attributes)
+    made[:] = variable.values
+
+
+def write_ioda(frame: pd.DataFrame, reports: Reports, path: Path) -> None:
+    """A location for each row of `frame`, which is `reports` with or without estimates."""
+    stated = reports.canonical["time"].to_numpy("M8[us]")
+    known = stated[~np.isnat(stated)]
+    if len(known) and known.max() < np.datetime64("1971"):
+        raise InputError(
+            "IODA needs dates, and these times count from an unknown origin; give it, as in "
+            '--units "time=hours since 2024-01-23 12:00"'
+        )
+    variables = {v.name: v for v in _report_variables(reports, stated, restriction(frame))}
+    if "time_offset" in frame.columns:
+        if own := variables.pop(f"{_GROUP}/{RATE}", None):
+            variables[f"{own.name}Original"] = own._replace(name=f"{own.name}Original")
+        for variable in _estimates(recovered_in(frame), stated):
+            variables[variable.name] = variable._replace(name=f"{_GROUP}/{variable.name}")
+    with netcdf_file(path, "w") as file:
+        file.setncatts(OBS_GROUP | provenance(frame))
+        rows = file.createDimension("Location", len(frame)).name
+        file.createVariable(rows, "i4", (rows,))[:] = np.arange(len(frame))
+        codes, ids = distinct_texts(reports.canonical.loc[:, "aircraft"])
+        station = file.createVariable(f"{_GROUP}/{STATION}", str, (rows,))
+        station[:] = np.array(ids, object)[codes]
+        file.createGroup("ObsValue")
+        for variable in variables.values():
+            _add(file, variable, rows)
+
+
+def _report_variables(
+    reports: Reports, stated: np.ndarray, limit: np.ndarray
+) -> Iterator[_Variable]:
+    yield _variable(f"{_GROUP}/dateTime", to_seconds(stated), "i8", units=EPOCH_UNITS)
+    columns = {**reports.table, **reports._details, **reports.canonical}
+    absent = np.full(len(reports), np.nan)
+    own = {
+        role: columns[role].to_numpy(float, na_value=np.nan)
+        for role in WRITTEN
+        if _is_known(role, reports)
+    }
+    direction = np.radians(own["wind_direction"])
+    for role, part in (("wind_u", np.sin(direction)), ("wind_v", np.cos(direction))):
+        whole = -own["wind_speed"] * part
+        own[role] = np.where(np.isnan(whole), own.get(role, absent), whole)
+    if "temperature_departure" in reports._details:
+        implied = own.get("temperature", absent) - columns["temperature_departure"].to_numpy(float)
+        given = own.get("background_temperature", absent)
+        own["background_temperature"] = np.where(np.isnan(given), implied, given)
+    if "baro_height" in reports._details:
+        own["height"] = np.where(np.isnan(own["height"]), columns["baro_height"], own["height"])
+    written = set()
+    for role, name in WRITTEN.items():
+        if role in ("latitude", "longitude") or not np.isnan(own.get(role, absent)).all():
+            written.add(name.partition("/")[2])
+            yield _variable(name, own[role], units=SI_UNITS[role])
+    for role, names in JUDGED.items():
+        verdicts = pd.Series(reports._details.get(role, absent))
+        marks = verdicts.astype(object).map(_MARKS).to_numpy(float, na_value=_UNCHECKED)
+        for name in names.split():
+            if name in written and (role in reports._details or name not in ("height", "pressure")):
+                yield _variable(f"PreQC/{name}", marks, "i4")
+    if np.isfinite(limit).any():
+        yield _variable(f"{_GROUP}/dataProviderRestricted", limit, "i4")
+
+
+def _is_known(role: str, reports: Reports) -> bool:
+    """Interpreted, or else in a column that a reader gave in m/s."""
+    read = reports.table.attrs.get("units", {}).get(role) == "m s-1" and role in reports.table
+    return role in reports.canonical or role in reports._details or read

@@ -1,0 +1,294 @@
+"""Delimited text: its encoding, delimiter and header, and rows that do not fit the header."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from ...._errors import InputError
+from ..._parsing._columns import find_columns
+from ..._parsing._source import Source, counted
+from ..._parsing._units import UNITS
+from .._header import HEADER_ROWS, column_names, drop_padding, find_header, is_rule, units_in_row
+
+UNREAD_COLUMN = "unread_line"
+
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_LONGEST_LINE = 100_000
+_LARGE = 2**24  # bytes; beyond this, memory matters more than giving 48.50 back as typed
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_ENCODING_HINT = 'name the encoding with --encoding (in Python, encoding="cp1250")'
+_ESCAPED_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+# Before 3.1, pandas by default rounds the last digit of some numbers wrongly.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+
+
+def read_text(
+    content: bytes,
+    columns: Mapping[str, Hashable | None],
+    encoding: str | None,
+    decimal: str | None,
+) -> Source:
+    """A table of text, except that measurements which are all plain numbers come as numbers."""
+    content, encoding_note = to_utf8(content, encoding)
+    stream = io.BytesIO(content)
+    lines = list(islice(iter(lambda: stream.readline(_LONGEST_LINE + 1), b""), HEADER_ROWS))
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError(f"it has a line of over {_LONGEST_LINE:,} bytes, so is not a table")
+    texts = [line.decode().rstrip("\n") for line in lines]
+    delimiter, header_at = _find_dialect(texts, columns)
+    header, header_lines = _header_cells(texts[header_at:], delimiter)
+    first = header_at + header_lines
+    below = next((at for at in range(first, len(texts)) if texts[at].strip(delimiter + " ")), None)
+    units = (
+        {}
+        if below is None
+        else units_in_row(column_names(header), split_line(texts[below], delimiter))
+    )
+    if units and below is not None:
+        first = below + 1
+    source = Source(pd.DataFrame(), units, title=" ".join(texts[:header_at]), kind="typed")
+    source.notes.append(f"text separated by {_DELIMITERS[delimiter]}, {encoding_note}")
+    if source.title.strip():
+        source.notes.append(f"header on line {header_at + 1}")
+    body = content[sum(map(len, lines[:first])) :]
+    del content, stream
+    if _has_row_names(texts[first:], delimiter, len(header)):
+        header = ["", *header]
+
+    # Where a comma may be the decimal mark, 1.234 may be a thousand: leave those to be interpreted.
+    plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
+    table, unread = None, {}
+    if _is_regular(body, delimiter, len(header)):
+        table = _parse(body, delimiter, header, columns, plain)
+    if table is None:
+        body, unread = _regularise(body, delimiter, len(header), first, source.notes)
+        delimiter = ","
+        table = _parse(body, delimiter, header, columns, plain)
+    if table is None:
+        raise InputError("its rows cannot be split into columns; look for a stray quotation mark")
+    if plain and len(body) < _LARGE:
+        source.spelt = _parse(body, delimiter, header, columns, plain=False)
+    if unread:
+        lost = pd.Series({row: text for row, (_, text) in unread.items()})
+        for cells in (table,) if source.spelt is None else (table, source.spelt):
+            cells.insert(len(header), UNREAD_COLUMN, lost.reindex(table.index), True)
+        header = [*header, ""]
+        source.losses.append(
+            f"{counted(len(unread), 'line')} with too many or too few cells kept unread in column "
+            f"{UNREAD_COLUMN!r}, the first being line {next(iter(unread.values()))[0]}"
+        )
+    source.table = table
+    drop_padding(source, header)
+    return source
+
+
+def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """The content in UTF-8 with plain line ends, and a note on what it was."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if marked is None and 4 * head.count(0) > len(head):
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        marked = "utf-16-le" if odd > 9 * even else "utf-16-be" if even > 9 * odd else None
+    name = marked or encoding or "utf-8"
+    note = name.upper()
+    try:
+        if name != "utf-8" or not content.isascii():
+            content = content.decode(name).replace("\ufeff", "").encode()
+    except LookupError:
+        raise InputError(f"the encoding {encoding!r} is unknown") from None
+    except UnicodeError as error:
+        if encoding or name != "utf-8":
+            raise InputError(f"it is not valid {note} ({error}); {_ENCODING_HINT}") from error
+        content, note = _mended(content)
+    content = content.rstrip(b"\0\x1a")
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", content[:4096])) > 3:
+        raise InputError("it is not text, BUFR, netCDF, ODB-2, Parquet or Excel")
+    if (zero := content.find(0)) >= 0:
+        line = content.count(b"\n", 0, zero) + 1
+        raise InputError(f"line {line} holds a zero byte, so the text is damaged; remove it")
+    if b"\r" in content:
+        content = re.sub(rb"\r+\n?", b"\n", content)
+    if not content.strip():
+        raise InputError("it is empty")
+    return content, note
+
+
+def _mended(content: bytes) -> tuple[bytes, str]:
+    """UTF-8 with some stray bytes, or else Windows-1252, in which little looks like UTF-8.
+
+    Numbers and times read alike in every code page, and distinct ids stay distinct.
+    """
+    text = content.decode("utf-8", "surrogateescape")
+    strays = len(text) - len(sound := content.decode("utf-8", "ignore"))
+    letters = len(sound) - len(sound.encode("ascii", "ignore"))
+    note = f"UTF-8 but for {counted(strays, 'byte')}"
+    if 10 * letters < strays and not text.startswith("\ufeff"):
+        text, note = content.decode("ascii", "surrogateescape"), "not UTF-8, so"
+    mended = text.translate(_ESCAPED_1252).replace("\ufeff", "").encode()
+    return mended, f"{note} taken as Windows-1252; if names look wrong, {_ENCODING_HINT}"
+
+
+def _reader(lines: Any, delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of one line. A space as the delimiter stands for any run of blanks."""
+    return next(_reader([line], delimiter), [])
+
+
+def _find_dialect(lines: list[str], columns: Mapping[str, Hashable | None]) -> tuple[str, int]:
+    """The delimiter and the line that together give the most telling header."""
+    found = {}
+    for delimiter in _DELIMITERS:
+        rows = [split_line(line, delimiter) for line in lines]
+        if delimiter == " ":  # any sentence splits at spaces; a header has a like row under it
+            below = [len(row) for row in rows[1:]] + [0]
+            marks = [row[:1] == ["#"] for row in rows]
+            rows = [
+                row if size in (0, len(row) - mark, len(row) + 1) else []
+                for row, size, mark in zip(rows, below, marks, strict=True)
+            ]
+        at, score = find_header(rows, columns)
+        found[delimiter] = (score, delimiter != " " and len(rows[at]), at)
+    best = max(found, key=lambda delimiter: found[delimiter][:2])
+    return best, found[best][2]
+
+
+def _header_cells(lines: list[str], delimiter: str) -> tuple[list[str], int]:
+    """The headings and the number of lines they take: a quoted one may hold a line break."""
+    first = re.sub(r"^\s*#\s*(?=\w)", "", lines[0])
+    reader = _reader((f"{line}\n" for line in [first, *lines[1:20]]), delimiter)
+    return next(reader), reader.line_num
+
+
+def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
+    """R writes the row numbers with no heading above them."""
+    rows = [split_line(line, delimiter) for line in lines if line.strip()]
+    longer = all(len(row) == width + 1 and row[0].isdigit() for row in rows)
+    return longer and any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
+
+
+def _is_regular(body: bytes, delimiter: str, width: int) -> bool:
+    """A quick test that every line has as many cells as the header."""
+    if delimiter == " " or b'"' in body or not body:
+        return False
+    lines = body.count(b"\n") + (not body.endswith(b"\n"))
+    return body.count(delimiter.encode()) == lines * (width - 1)
+
+
+def _rows(body: bytes, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    reader = _reader(io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""), delimiter)
+    line = skipped + 1
+    try:
+        for row in reader:
+            spans = reader.line_num + skipped > line
+            if spans and any(_holds_rows(cell, delimiter) for cell in row):
+                raise csv.Error
+            yield line, row
+            line = reader.line_num + skipped + 1
+    except csv.Error:
+        raise InputError(f"a quotation mark on line {line} is not closed") from None
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """Whether a cell of several lines has swallowed reports, rather than being a remark."""
+    return any(
+        line.count(delimiter) >= 2 and re.search(r"\d", line) for line in cell.split("\n")[1:]
+    )
+
+
+def _regularise(
+    body: bytes, delimiter: str, width: int, skipped: int, notes: list[str]
+) -> tuple[bytes, dict[int, tuple[int, str]]]:
+    """The rows as even CSV, and the line and text of each row whose cells cannot be placed."""
+    stream = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
+    writer = csv.writer(stream, lineterminator="\n")
+    last_line = skipped + body.count(b"\n") + 1  # only if it has no line end: it may be cut short
+    unread: dict[int, tuple[int, str]] = {}
+    count = short = comments = 0
+    for line, row in _rows(body, delimiter, skipped):
+        if is_rule("".join(row)):
+            continue
+        if len(row) != width:
+            if row[0].startswith("#") and (len(row) < width or row[0][1:2] in ("", " ")):
+                comments += 1
+                continue
+            spills = bool("".join(row[width:]).strip())
+            if spills or (len(row) < width and (delimiter == " " or line == last_line)):
+                unread[count] = (line, delimiter.join(row))
+                row = []
+            short += 0 < len(row) < width
+            row = (row + [""] * width)[:width]
+        writer.writerow(row)
+        count += 1
+    if len(unread) > max(1, count // 5):
+        line, text = next(iter(unread.values()))
+        raise InputError(
+            f"{counted(len(unread), 'line')} do not have the header's {width} cells, the first "
+            f"being line {line}: {text[:80]!r}; quote any cell that holds the separator"
+        )
+    if short:
+        notes.append(f"{counted(short, 'short row')} taken to lack the last cells")
+    if comments:
+        notes.append(f"{counted(comments, 'comment line')} skipped")
+    return stream.detach().getvalue(), unread
+
+
+def _parse(
+    body: bytes,
+    delimiter: str,
+    header: list[str],
+    columns: Mapping[str, Hashable | None],
+    plain: bool,
+) -> pd.DataFrame | None:
+    names = column_names(header)
+    if not body:
+        return pd.DataFrame({place: [] for place in range(len(names))}).set_axis(names, axis=1)
+    found = find_columns(names, columns)
+    measured = {column.position for role in UNITS for column in found.get(role, []) if plain}
+
+    def parse(numeric: set[int]) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=delimiter,
+                header=None,
+                dtype={place: str for place in range(len(names)) if place not in numeric},
+                keep_default_na=False,
+                na_values=[""],
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **_EXACT_FLOATS,
+            )
+
+    try:
+        table = parse(measured)
+        if table.shape[1] != len(names):
+            return None
+        numeric = {place for place in measured if table.dtypes.iloc[place].kind in "if"}
+        if numeric != measured:
+            del table
+            table = parse(set() if b"," in body and b'"' in body else numeric)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+    return table.set_axis(names, axis=1)

@@ -1,0 +1,122 @@
+"""What the mnemonics of NCEP's PREPBUFR mean, in its own files and in tables exported from them.
+
+The sources are NCEP's `prepobs_prep.bufrtable` and the code tables of NCEPLIBS-bufr.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._parsing._times._calendar import from_seconds
+from ._fields import coded
+
+UNITS = dict.fromkeys(("temperature", "background_temperature", "temperature_departure"), "K")
+UNITS |= dict.fromkeys(("wind_u", "wind_v", "wind_speed", "reported_vertical_speed"), "m s-1")
+UNITS |= {"height": "m", "pressure": "Pa"}
+
+VIRTUAL_STEP = 8
+"""The program code, `TPC`, of the step that replaces a temperature by the virtual one."""
+# Code table 008009, which agrees with 008004 (`POAF`) wherever that is defined.
+PHASES = dict.fromkeys((0, 1, 2), "unsteady") | dict.fromkeys((3, 4), "level")
+PHASES |= dict.fromkeys((5, 7, 8, 9, 10), "ascending")
+PHASES |= dict.fromkeys((6, 11, 12, 13, 14), "descending")
+flight_phase = coded(PHASES)
+# IODA and GSI have the codes of WMO table 008004, in which 7 means missing.
+ncep_flight_phase = coded({code: phase for code, phase in PHASES.items() if code < 7})
+
+# 2 is unchecked, and 9, 10 and 15 say only that the analysis does not use the value.
+_MARKS = dict.fromkeys((0, 1), "good") | dict.fromkeys((3, 8), "suspect")
+_MARKS |= dict.fromkeys((4, 5, 6, 7, 11, 12, 13, 14), "rejected")
+_MARKED = {"height": "ZQM", "pressure": "PQM", "wind": "WQM", "temperature": "TQM"}
+_ROLL = {0: "suspect", 1: "good"}
+_FILL = 1e9  # NCEP's library gives 10e10 for a missing value, or 10e8
+_ZERO_CELSIUS = 273.15
+_VAPOUR = 0.608e-6  # the relative rise of virtual temperature for each mg/kg of humidity
+_KNOT = 1852 / 3600
+_FIRST_PROFILE_TYPE = 400
+_INTERPOLATED_LEVEL = 7
+_NO_PHASE = 7
+
+
+def is_prepbufr(names: Iterable[Hashable]) -> bool:
+    """Whether these columns give an id, a time and a level under PREPBUFR's mnemonics."""
+    given = set(names)
+    return all(given & some for some in ({"SID"}, {"DHR", "HRDR"}, {"ZOB", "ELV", "POB"}))
+
+
+def quality(marks: Any) -> pd.Series:
+    """NCEP's quality marks, 0 to 15, as `good`, `suspect`, `rejected` or missing."""
+    return pd.Series(marks).map(_MARKS).astype(object)
+
+
+def plain_columns(
+    table: pd.DataFrame, cycle: np.datetime64 | np.ndarray | None = None
+) -> pd.DataFrame:
+    """The same rows under plain names, in `UNITS`. There is a `time` only if `cycle` is given."""
+
+    def value(name: str) -> np.ndarray:
+        if name not in table:
+            return np.full(len(table), np.nan)
+        values = table[name].to_numpy(float, na_value=np.nan)
+        return np.where(np.abs(values) < _FILL, values, np.nan)
+
+    def of_level(own: str, header: str) -> np.ndarray:
+        """A profile's header describes only one of its levels, and does not say which."""
+        profile = (value("TYP") >= _FIRST_PROFILE_TYPE) & (own in table)
+        return np.where(np.isnan(value(own)) & ~profile, value(header), value(own))
+
+    def has(*names: str) -> bool:
+        return any(name in table for name in names)
+
+    plain: dict[str, Any] = {}
+    if has("SID"):
+        plain["aircraft"] = table["SID"].array
+    if cycle is not None:
+        plain["time"] = from_seconds(3600 * of_level("HRDR", "DHR"), cycle)
+    plain["height"] = of_level("ZOB", "ELV")
+    if has("POB"):
+        plain["pressure"] = np.round(100 * value("POB"), 6)
+    if has("YDR", "YOB"):
+        plain["latitude"] = of_level("YDR", "YOB")
+    if has("XDR", "XOB"):
+        east = of_level("XDR", "XOB")
+        plain["longitude"] = np.where((east > 180) & (east <= 360), np.round(east - 360, 10), east)
+    if has("UOB") and has("VOB"):
+        plain |= {"wind_u": value("UOB"), "wind_v": value("VOB")}
+    elif has("DDO") and has("SOB", "FFO"):
+        speed = np.where(np.isnan(value("SOB")), _KNOT * value("FFO"), value("SOB"))
+        plain |= {"wind_direction": value("DDO"), "wind_speed": speed}
+    if has("TOB"):
+        humidity = np.where(value("TPC") == VIRTUAL_STEP, value("QOB"), 0)
+        plain["temperature"] = _sensible(value("TOB"), humidity)
+    if has("TFC"):  # always virtual
+        plain["background_temperature"] = _sensible(value("TFC"), np.nan_to_num(value("QFC")))
+    if has("TOB") and has("TFC"):
+        departure = plain["temperature"] - plain["background_temperature"]
+        plain["temperature_departure"] = np.round(departure, 6)
+    if has("IALR"):
+        plain["reported_vertical_speed"] = value("IALR")
+    if has("ACID"):
+        plain["flight_number"] = table["ACID"].array
+    if has("POAF"):
+        plain["flight_phase"] = pd.Series(value("POAF")).replace(_NO_PHASE, np.nan).map(PHASES)
+    if (interpolated := value("CAT") == _INTERPOLATED_LEVEL).any():
+        plain["time_interpolated"] = interpolated
+    plain |= {f"{name}_quality": quality(value(own)) for name, own in _MARKED.items() if has(own)}
+    if has("ROLF"):
+        plain["roll_quality"] = pd.Series(value("ROLF")).map(_ROLL).astype(object)
+    return pd.DataFrame(plain).set_axis(table.index)
+
+
+def _sensible(celsius: np.ndarray, humidity: np.ndarray) -> np.ndarray:
+    """In K, from a virtual temperature and the specific humidity in mg/kg."""
+    return np.round((celsius + _ZERO_CELSIUS) / (1 + _VAPOUR * humidity), 6)
+
+
+def is_ncep_aircraft(report_type: np.ndarray) -> np.ndarray:
+    """Types 130 to 139 of any hundred, but for dropsondes. A row with no type is kept."""
+    kind = report_type % 100
+    typed = (report_type >= 100) & (report_type < 600)
+    return ~typed | ((kind >= 30) & (kind < 40) & (kind != 32))

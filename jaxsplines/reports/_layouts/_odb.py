@@ -1,0 +1,108 @@
+"""ODB-2, as ECMWF and the Met Office fill it: a row for each variable of each report."""
+
+import numpy as np
+
+from .._parsing._units import squash
+from ._fields import Fields, Found, Layout, Plain, coded
+from ._ncep import flight_phase
+
+RATE = "instantaneous_altitude_rate"
+
+_VARIABLES = {
+    2: ("temperature", "K"),
+    3: ("wind_u", "m s-1"),
+    4: ("wind_v", "m s-1"),
+    111: ("wind_direction", "degree"),
+    112: ("wind_speed", "m s-1"),
+}
+_AIRCRAFT = {"obstype": 2, "ops_obsgroup": 4}
+_PRESSURE_TYPES, _HEIGHT_TYPE = (1, 11, 15), 2
+_ACTIVE, _BLACKLISTED = 1, 8  # bits of datum_status. Its `rejected` is set by thinning too.
+_MARKS = "seqno varno datum_status report_status effective_qc flight_dp_o_dt"
+_GRAVITY = 9.80665
+_ABOVE_AIRCRAFT = 25_000.0  # m
+
+
+def _key(name: str) -> str:
+    """The same with and without the table, as in `lat@hdr`."""
+    return squash(name.partition("@")[0])
+
+
+def _matches(fields: Fields) -> bool:
+    own = "varno stalt vertco_reference_1 initial_vertco_reference obsvalue initial_obsvalue"
+    qualified = any(name.lower().partition("@")[2].startswith("hdr") for name in fields.names)
+    return len(fields.present("date time")) == 2 and bool(qualified or fields.present(own))
+
+
+def _read(plain: Plain) -> None:
+    fields = plain.fields
+    plain.ids(station_id="statid", tail_number="aircraft_tail_number")
+    plain.time("time", "date", "hhmmss")
+    for name, code in _AIRCRAFT.items():
+        if plain.is_aircraft is None and (found := fields.numbers(name)):
+            plain.is_aircraft = (found.values == code) | np.isnan(found.values)
+    _read_vertical(plain)
+    plain.measure("latitude", "lat")
+    plain.measure("longitude", "lon")
+    _read_variables(plain)
+    plain.measure("reported_vertical_speed", RATE, "m s-1")
+    plain.words("flight_phase", "flight_phase", flight_phase)
+    plain.marks += fields.present(_MARKS)
+
+
+def _read_vertical(plain: Plain) -> None:
+    fields = plain.fields
+    level = fields.numbers("vertco_reference_1 initial_vertco_reference press", "pressure")
+    if level is None:
+        return plain.elevation("stalt")
+    values = np.where(
+        True if plain.is_aircraft is None else plain.is_aircraft, level.values, np.nan
+    )
+    kind = fields.numbers("vertco_type")
+    if kind is None or np.isnan(kind.values).all():
+        # As Pa, these would put every report above 13 km.
+        if not 1100 < np.nanmax(values, initial=0) < 15_000:
+            plain.put("pressure", Found(level.name, values))
+        else:
+            fields.notes.append(f"{level.name!r} is not used: it could be a pressure or a height")
+        return plain.elevation("stalt")
+    is_pressure = np.isin(kind.values, _PRESSURE_TYPES)
+    plain.put("pressure", Found(level.name, np.where(is_pressure, values, np.nan)), "Pa")
+    height = np.where(kind.values == _HEIGHT_TYPE, values, np.nan)
+    if np.sum(height > _ABOVE_AIRCRAFT) > 0.02 * np.isfinite(height).sum():
+        height = (height / _GRAVITY).round(3)
+        fields.notes.append(f"{level.name!r} is too large for heights, so taken as geopotential")
+    if np.isfinite(height).any():
+        plain.put("height", Found(level.name, height), "m")
+    plain.elevation("stalt")
+
+
+def _read_variables(plain: Plain) -> None:
+    fields = plain.fields
+    varno, observed = fields.numbers("varno"), fields.numbers("obsvalue initial_obsvalue")
+    if varno is None or observed is None:
+        return
+
+    def of(numbers: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(varno.values, numbers), values, np.nan)
+
+    for number, (role, unit) in _VARIABLES.items():
+        if (varno.values == number).any():
+            plain.put(role, Found(observed.name, of((number,), observed.values)), unit)
+    departure, background = fields.numbers("fg_depar"), fields.numbers("bgvalue")
+    if departure and not np.isnan(departure.values).all():
+        # ECMWF's departure is that of the corrected observation.
+        bias = fields.numbers("biascorr_fg biascorr")
+        raw = departure.values + (np.nan_to_num(bias.values) if bias else 0.0)
+        plain.background(Found(departure.name, of((2,), raw)))
+    elif background and not np.isnan(background.values).all():
+        plain.background(Found(background.name, of((2,), observed.values - background.values)))
+    if status := fields.numbers("datum_status"):
+        bits = np.nan_to_num(status.values).astype(np.int64)
+        verdict = np.where(bits & _BLACKLISTED, _BLACKLISTED, bits & _ACTIVE)
+        meaning = coded({_ACTIVE: "good", _BLACKLISTED: "suspect"})
+        plain.columns["temperature_quality"] = meaning(of((2,), verdict))
+        plain.columns["wind_quality"] = meaning(of((3, 4, 111, 112), verdict))
+
+
+ODB = Layout("ODB-2", _key, _matches, _read)

@@ -1,0 +1,1 @@
+"""What headings, units, numbers and times mean, and the records of a table."""

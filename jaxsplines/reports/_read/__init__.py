@@ -1,1 +1,0 @@
-"""From files to tables, each as its format holds it."""

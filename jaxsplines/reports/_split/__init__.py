@@ -1,1 +1,0 @@
-"""From canonical columns to sorted, screened and gated profiles."""

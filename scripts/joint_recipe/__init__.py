@@ -1,0 +1,1 @@
+"""The examples and the fit behind the joint estimator's shipped parameters."""
