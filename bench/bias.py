@@ -17,6 +17,8 @@ from jaxsplines.reports import interpret_reports, simulated_reports
 from jaxsplines.reports._bias import _cycling, _evidence, _kernels, _observed, _solution
 from jaxsplines.reports._bias._neighbours import Pairs
 from jaxsplines.reports._formats._coefficients._record import GSI_PREDICTORS
+from jaxsplines.reports._profiles._stated import Stated
+from jaxsplines.reports._run._recovery import Recovery
 
 from .command import measure
 from .timing import describe_machine, print_table
@@ -85,7 +87,9 @@ def held_out(observed: _observed.Observed, pairs: pd.DataFrame, seed: int) -> np
 
 
 def observe(result: pd.DataFrame) -> _observed.Observed:
-    return _observed.observe(interpret_reports(result), result, _observed.recovered_names(result))
+    reports = interpret_reports(result)
+    given = Stated.of(reports)
+    return _observed.observe(reports, given, Recovery.saved(result, given))
 
 
 def score_real(results: dict[tuple[str, str], pd.DataFrame]) -> None:

@@ -17,7 +17,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import sici
 
 from jaxsplines import Status, vertical
-from jaxsplines.reports._formats._levels import read_level_table
+from jaxsplines.reports import read_levels
 
 from .timing import print_table
 
@@ -117,10 +117,9 @@ def knot_optimisation(grid: Grid, count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("levels", type=Path)
-    table = read_level_table(parser.parse_args().levels)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", vertical.UnstableOperatorsWarning)
-    half = np.asarray(vertical.hybrid_levels(table["a"], table["b"]).half)
+    half = np.asarray(read_levels(parser.parse_args().levels).half)
     count, resample = len(half) - 1, PchipInterpolator(np.linspace(0, 1, len(half)), half)
     grids: dict[str, Grid] = {
         "uniform": lambda size: np.linspace(0, 1, size + 1),

@@ -15,7 +15,7 @@ KERNELS = {"splines", "control", "vertical", "thompson", "flights", "bias"}
 SHARED = {"_numerics", "_host"}
 MAY_IMPORT = {
     "_numerics": set(),
-    "_host": set(),
+    "_host": {"_numerics"},
     "splines": {"_numerics"},
     "control": {"_numerics"},
     "thompson": {"_numerics"},
@@ -73,7 +73,27 @@ def test_a_subpackage_uses_only_the_public_names_of_others(layer):
             top, second, third, *_ = *name.split("."), "", ""
             if top == "jaxsplines" and second in MAY_IMPORT.keys() - {layer, *SHARED} and third:
                 public = getattr(jaxsplines, second).__all__
-                assert third in public, f"{path.relative_to(ROOT)} imports {name}"
+                # The plots draw from the record of a result, which is no promise to users.
+                assert third in public or (layer, second) == ("plots", "reports"), (
+                    f"{path.relative_to(ROOT)} imports {name}"
+                )
+
+
+STAGES = ["_parsing", "_layouts", "_formats", "_interpret", "_profiles", "_run"]
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_of_the_reports_imports_only_earlier_ones(stage):
+    for path in (ROOT / "reports" / stage).rglob("*.py"):
+        for name in imported_names(path):
+            if name.startswith("jaxsplines.reports."):
+                assert name.split(".")[2] in STAGES[: STAGES.index(stage) + 1], f"{path} has {name}"
+
+
+def test_nothing_imports_the_inside_of_jax_or_the_package_itself():
+    for path in ROOT.glob("*/**/*.py"):
+        for name in imported_names(path):
+            assert not name.startswith(("jax._src", "jaxsplines.__")), f"{path} imports {name}"
 
 
 def test_every_subpackage_has_a_layer():

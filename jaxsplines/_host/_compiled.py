@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-# The public way to change a setting would change it for every thread.
-from jax._src import config as scoped
-
+from .._numerics._compiling import QUICK_OPTIONS
 from . import _executables
 
 # Settings that can change the code which a kernel compiles to.
@@ -22,6 +20,11 @@ _SETTINGS = (
     "jax_disable_most_optimizations",
     "jax_optimization_level",
 )
+# Source lines would slow every loading, and a copy in JAX's own cache would never be used.
+_FOR_STORING = {
+    "jax_traceback_in_locations_limit": 0,
+    "jax_persistent_cache_min_compile_time_secs": math.inf,
+}
 _LOG = logging.getLogger("jaxsplines")
 
 
@@ -34,6 +37,32 @@ class _Recipe(NamedTuple):
     settings: tuple[Any, ...]
 
 
+class _SharedSettings:
+    """Settings that hold while any thread is inside. JAX can change these only for all threads.
+
+    Whatever else compiles meanwhile gives the same results, but is not cached.
+    """
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self._waiting, self._lock, self._inside = settings, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        self._count(1)
+
+    def __exit__(self, *_: object) -> None:
+        self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with self._lock:
+            if 0 in (self._inside, self._inside + change):
+                present = {name: jax.config.values[name] for name in self._waiting}
+                for name, value in self._waiting.items():
+                    jax.config.update(name, value)
+                self._waiting = present
+            self._inside += change
+
+
+_STORING = _SharedSettings(_FOR_STORING)
 _LOCKS: dict[_Recipe, threading.Lock] = {}
 
 
@@ -60,7 +89,9 @@ def _executable(recipe: _Recipe) -> Callable:
             "Compiling the estimator. This happens once: later runs like this one load it from %s",
             path.parent,
         )
-        _executables.store(path, compiled := _compile(recipe))
+        with _STORING:
+            compiled = _compile(recipe)
+        _executables.store(path, compiled)
     return compiled
 
 
@@ -71,24 +102,16 @@ def _compile(recipe: _Recipe) -> Any:
 
     here = jax.sharding.make_single_device_sharding(recipe.device)
     shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=here) for shape, dtype in recipe.shapes]
-    # Source lines would slow every loading, and a copy in JAX's own cache would never be used.
-    with (
-        scoped.traceback_in_locations_limit(0),
-        scoped.persistent_cache_min_compile_time_secs(math.inf),
-    ):
-        return jax.jit(estimate_chunk).lower(*shapes).compile(_compiler_options(recipe.device))
+    return jax.jit(estimate_chunk).lower(*shapes).compile(compiler_options(recipe.device))
 
 
-def _compiler_options(device: Any) -> dict[str, Any]:
+def compiler_options(device: Any) -> dict[str, Any]:
     """A third less compiling for the same speed. The options are not stable across versions."""
     if device.platform != "cpu" or jax.__version_info__ >= (0, 13):
         return {}
-    options = {
+    return QUICK_OPTIONS | {
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_prefer_vector_width": 512,
         # Chunks already run on every core.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options

@@ -1,7 +1,7 @@
 """The correction matrix fitted end to end, through the run of the corrected model."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ class _Training(Objective):
 class _Form(NamedTuple):
     """The user's choices for the matrix."""
 
-    ridge: Array
+    ridge: Any
     guess: Array | None
     structure: Given
     mask: Array | None

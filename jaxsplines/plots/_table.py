@@ -6,24 +6,16 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..flights import pressure_altitude
 from ..reports import Reports, interpret_reports
+from ..reports._formats._estimates import saved_numbers
+from ..reports._profiles._sorting import MEASURED
+from ..reports._profiles._stated import Stated
+from ..reports._run._kernels import Estimates
+from ..reports._run._recovery import Recovery, result_names
 from ._figure import plain
 
 # A DataFrame. The types that pandas infers for indexing one are too wide to check against.
 Frame = Any
-
-_ESTIMATES = (
-    "time_offset",
-    "half_gate",
-    "vertical_speed",
-    "vertical_speed_sd",
-    "airspeed",
-    "airspeed_sd",
-    "uncapped_airspeed",
-    "ground_speed",
-    "ground_speed_sd",
-)
 
 
 class Flight(NamedTuple):
@@ -41,34 +33,30 @@ class ResultTable:
     """The canonical columns, `profile` and the estimates of a result, on a `RangeIndex`."""
 
     def __init__(self, result: pd.DataFrame, source: Reports | None) -> None:
-        names = _result_names(result)
+        names = result_names(result)
         for name in ("profile", "time_offset", "half_gate", "vertical_speed"):
             if name not in names:
                 raise InputError(f"the table has no column {name}; plot the result of recover")
         run = result.attrs.get("recover", {})
         if source is None:
             given = result.drop(columns=list(names.values()))
-            source = interpret_reports(given, **run.get("reading", {}))
+            source = interpret_reports(given)
         elif len(source) != len(result):
             raise InputError(f"`reports` has {len(source)} rows, but the result has {len(result)}")
         times = result[names.get("recovered_time", names["time_offset"])]
         self._is_dated = times.dtype.kind not in "fm"
-        reports = source.canonical.copy(deep=False)
-        reports["height"] = reports["height"].fillna(
-            pd.Series(pressure_altitude(reports["pressure"].to_numpy()))
+        recovery = Recovery.saved(result, Stated.of(source))
+        trusted = {name: getattr(recovery.checked, name) for name in MEASURED}
+        profile = pd.arrays.IntegerArray(recovery.profile, recovery.profile < 0)
+        self.reports: Frame = source.canonical.assign(
+            **trusted, **recovery.found._asdict(), half_gate=recovery.half_gate, profile=profile
         )
-        reports["profile"] = result[names["profile"]].astype("Int64").set_axis(reports.index)
-        self.reports: Frame = pd.concat([reports, self.estimates_in(result)], axis=1)
         self.method = "joint" if self.reports["vertical_speed_sd"].notna().any() else "slalom"
         self.time_scale = float(run.get("time_scale", 120))
 
     def estimates_in(self, table: pd.DataFrame) -> pd.DataFrame:
         """The estimates in a table with the same rows, on a `RangeIndex`; NaN if it lacks them."""
-        names, index = _result_names(table), pd.RangeIndex(len(table))
-        estimates = pd.DataFrame(np.nan, index, pd.Index(_ESTIMATES))
-        for name in names.keys() & _ESTIMATES:
-            estimates[name] = table[names[name]].to_numpy(float, na_value=np.nan)
-        return estimates
+        return pd.DataFrame(saved_numbers(table, Estimates._fields))
 
     def telling_profiles(self, count: int, having: str) -> list[int]:
         """Climbs and descents by turns, the deep and well reported first, then level flight."""
@@ -96,13 +84,6 @@ class ResultTable:
         if self._is_dated:
             title += f", {start:%Y-%m-%d %H:%M} UTC"
         return Flight(title, reports.sort_values("time", kind="stable"))
-
-
-def _result_names(table: pd.DataFrame) -> dict[str, str]:
-    """The columns that hold results, by their usual names, which the input may have taken."""
-    used = table.attrs.get("recover", {}).get("names", {})
-    names = {name: used.get(name, name) for name in ("profile", "recovered_time", *_ESTIMATES)}
-    return {name: column for name, column in names.items() if column in table.columns}
 
 
 def padded(values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from ._formats._netcdf._writing import write_netcdf
 from ._formats._parquet import write_parquet
 from ._formats._text._writing import text_blocks
 from ._interpret._table import interpret
-from ._parsing._options import Options
 from ._parsing._reports import Reports
 from ._parsing._units import CANONICAL_UNITS
 
@@ -61,10 +60,9 @@ def write_reports(
     elif str(path) == STREAM:
         raise InputError("IODA cannot go to standard output; name a file")
     else:
-        reading = frame.attrs.get("recover", {}).get("reading", {})
-        options = Options(**{name: value for name, value in reading.items() if value})
+        reports = interpret(frame) if as_given is None else as_given
         with atomic_write(path, inputs=inputs) as draft:
-            write_ioda(frame, interpret(frame, options) if as_given is None else as_given, draft)
+            write_ioda(frame, reports, draft)
     warn_if_restricted(frame, "the output" if str(path) == STREAM else path)
 
 

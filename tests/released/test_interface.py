@@ -8,6 +8,8 @@ import pytest
 from tests.released.interface import describe
 
 RELEASES = sorted(Path(__file__).parent.glob("interface-*.json"))
+# Defaults that now leave a choice open, and give what they gave unless the device is a TPU.
+OPENED = {"precision='float64'": "precision=None"}
 
 
 def breaks(released, current):
@@ -23,7 +25,7 @@ def breaks(released, current):
                 yield f"{name}: {part} {old[part]} became {new.get(part)}"
         before, after = ({*e.get("positional", []), *e.get("keyword", [])} for e in (old, new))
         lost = before - after - {argument.partition("=")[0] for argument in after}
-        yield from (f"{name} lost {argument}" for argument in lost)
+        yield from (f"{name} lost {a}" for a in lost if OPENED.get(a) not in after)
         yield from (f"{name} now needs {a}" for a in after - before if not {"=", "*"} & set(a))
         for part in ("choices", "bases"):
             yield from (f"{name} lost {x}" for x in {*old.get(part, [])} - {*new.get(part, [])})

@@ -87,7 +87,9 @@ def _sweep(
 
 
 def _kernel(solver: Callable[..., Any], terminal: bool) -> Callable[[Posed, tuple], Any]:
-    return isolated(lambda posed, options: solver(build_problem(*posed, terminal), *options))
+    return isolated(
+        lambda posed, options: solver(build_problem(*posed, terminal=terminal), *options)
+    )
 
 
 def pose(operators: Operators | None, inputs: Inputs) -> Posed:

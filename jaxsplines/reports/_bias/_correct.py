@@ -5,8 +5,10 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._errors import InputError, require_one_of
+from ..._host._devices import Placement
 from ..._host._files import PathLike
 from ...bias import PREDICTORS
 from .._formats._coefficients._files import load_coefficients
@@ -14,15 +16,16 @@ from .._formats._coefficients._record import GSI_PREDICTORS, BiasCoefficients
 from .._interpret._table import interpret
 from .._parsing._columns import option_hint
 from .._parsing._options import Options
-from .._recover import recover
-from .._result import attach
+from .._profiles._stated import Stated
+from .._run._estimator import Estimator
+from .._run._recovery import Recovery, attach, is_result
 from . import _kernels
 from ._correction import BiasCorrection, rank_aircraft, score
 from ._cycling import no_coefficients, with_predictors
 from ._evidence import Evidence, from_departures, from_neighbours
 from ._neighbours import FARTHEST
-from ._observed import Observed, observe, recovered_names, require_temperatures
-from ._remarks import Remark, describe
+from ._observed import Observed, observe, require_temperatures
+from ._remarks import BIAS_STATUS, Remark
 from ._solution import apply_prior, count_compared, fit_cycle
 
 _GROUPS = {"gsi": GSI_PREDICTORS, "phases": ("ascent", "descent")}
@@ -43,6 +46,8 @@ def correct_temperatures(
     date_order: str | None = None,
     decimal: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    precision: str | None = None,
+    device: str | None = None,
 ) -> BiasCorrection:
     """Estimate each aircraft's temperature bias, and remove it.
 
@@ -58,7 +63,9 @@ def correct_temperatures(
       `ascent` and `descent`. There is always a constant. By default the prior's, or else GSI's.
     - `prior`: earlier coefficients, or their file, which are aged and then updated.
     - `fit`: false only applies the prior.
-    - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`.
+    - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`. A result of `recover`
+      keeps those that it was given.
+    - `precision`, `device`: as for `recover`. The fit itself runs on the first of the devices.
 
     **Returns:** a `BiasCorrection`, whose `table` has one row for each report, in order. If there
     is nothing to fit to and no prior, its new columns are empty, with a warning.
@@ -66,12 +73,12 @@ def correct_temperatures(
     **Raises:** `InputError` if the table has no temperatures or is ambiguous, an option is invalid,
     or the prior's file is damaged.
     """
-    require_one_of("method", method, ("joint", "slalom"))
+    estimator, placement = Estimator(method), Placement.choose(device, precision)
     require_one_of("reference", reference, ("auto", "departures", "neighbours"))
     if prior is None and not fit:
         raise InputError("without a fit there must be a prior to apply")
     prior = _starting_point(prior, predictors)
-    names, columns = prior.predictors, dict(columns or {})
+    columns = dict(columns or {})
     if departure is not None:
         if columns.setdefault("temperature_departure", departure) != departure:
             raise InputError("`departure` and `columns` name different departures")
@@ -83,11 +90,32 @@ def correct_temperatures(
         hint = option_hint("columns", "temperature_departure", "NAME")
         raise InputError(f"no column for the departures; name it with {hint}")
 
-    result, notes = reports.table, list(reports.notes)
-    if (used := recovered_names(result)) is None:
-        result = recover(reports, method, progress=progress)
-        used, notes = result.attrs["recover"]["names"], result.attrs["notes"]
-    observed = observe(reports, result, used)
+    given = Stated.of(reports)
+    if is_result(reports.table):
+        result, notes = reports.table, list(reports.notes)
+        recovery = Recovery.saved(result, given)
+    else:
+        recovery = estimator(given, placement, progress)
+        result = estimator.result(reports, recovery, placement)
+        notes = result.attrs["notes"]
+    observed = observe(reports, given, recovery)
+    del given, recovery
+    with placement.scope():
+        correction = _correct(result, notes, observed, reference, prior, fit)
+    used = {str(placement.local().devices[0]): len(result)}
+    correction.table.attrs["bias"] |= {"devices": used, "precision": placement.precision}
+    return correction
+
+
+def _correct(
+    result: pd.DataFrame,
+    notes: list[str],
+    observed: Observed,
+    reference: str,
+    prior: BiasCoefficients,
+    fit: bool,
+) -> BiasCorrection:
+    names = prior.predictors
     if reference == "auto":
         reference = "neighbours" if np.isnan(observed.departure).all() else "departures"
     means = _kernels.predictor_means(observed.speeds, names)
@@ -112,7 +140,7 @@ def correct_temperatures(
         "temperature_bias_sd": sd,
         "corrected_temperature": observed.temperature - bias,
     }
-    table, given = attach(result, added | {"bias_status": describe(remarks)}, notes)
+    table, given = attach(result, added | {"bias_status": BIAS_STATUS.describe(remarks)}, notes)
     table.attrs["units"] = table.attrs.get("units", {}) | {given[name]: "K" for name in added}
     table.attrs["bias"] = {"reference": reference, "predictors": names, "names": given}
     ranking = rank_aircraft(observed, means, solution.beliefs, count_compared(observed, evidence))
@@ -159,7 +187,7 @@ def _warn_of_lack(
             else "no overlap between aircraft can be found without ids and positions"
         )
         lack = f"{cause}, so {outcome}; departures from a model need no neighbours"
-    warnings.warn(lack, stacklevel=3)
+    warnings.warn(lack, stacklevel=4)
 
 
 def _as_a_centre_would(

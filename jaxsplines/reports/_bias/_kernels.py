@@ -1,14 +1,17 @@
-"""The bias kernels on NumPy arrays of any length, in float64 and at a few compiled shapes."""
+"""The bias kernels on NumPy arrays of any length, at a few compiled shapes.
+
+They run on the device and in the precision that the caller has set. Results come back in float64.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ... import bias
-from ..._host._compiled import _compiler_options
+from ..._host._compiled import compiler_options
 from ._evidence import Evidence
 from ._observed import Speeds
 
@@ -42,22 +45,20 @@ def typical_spread(names: tuple[str, ...]) -> np.ndarray:
 
 def predictor_means(speeds: Speeds, names: tuple[str, ...]) -> np.ndarray:
     """A row of predictors for each report."""
-    with jax.enable_x64(True):
-        parts = [_means(Speeds(*chunk), names) for chunk in _chunks(*speeds)]
-        return np.concatenate(parts)[: len(speeds.height)]
+    parts = [_means(Speeds(*chunk), names) for chunk in _chunks(*speeds)]
+    return np.concatenate(parts, dtype=float)[: len(speeds.height)]
 
 
 def estimate(
     speeds: Speeds, names: tuple[str, ...], beliefs: Beliefs, aircraft: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each report's bias and its standard deviation. An aircraft of -1 is the fleet's."""
-    with jax.enable_x64(True):
-        parts = [
-            _estimate(Speeds(*chunk), beliefs.values[own], beliefs.covariance[own], names)
-            for own, *chunk in _chunks(aircraft, *speeds)
-        ]
-        values = np.concatenate([part.bias for part in parts])
-        return values[: len(aircraft)], np.concatenate([part.sd for part in parts])[: len(aircraft)]
+    parts = [
+        _estimate(Speeds(*chunk), beliefs.values[own], beliefs.covariance[own], names)
+        for own, *chunk in _chunks(aircraft, *speeds)
+    ]
+    both = np.concatenate([(part.bias, part.sd) for part in parts], axis=1, dtype=float)
+    return both[0, : len(aircraft)], both[1, : len(aircraft)]
 
 
 def fit(
@@ -68,33 +69,34 @@ def fit(
     profiles = _padded_size(int(evidence.profile[-1]) + 1, 1024)
     padded = partial(_pad, size=rows)
     other = evidence.other
-    with jax.enable_x64(True):
-        comparisons = bias.Comparisons(
-            padded(evidence.difference),
-            padded(evidence.own.of(predictors)),
-            padded(aircraft[evidence.own.before]),
-            padded(evidence.profile),
-            other_predictors=other and padded(other.of(predictors)),
-            other_aircraft=other and padded(aircraft[other.before]),
-            weight=padded(evidence.weight),
-            share=padded(evidence.share),
-            profile_share=padded(evidence.profile_share),
-            max_profiles=profiles,
-        )
-        prior = bias.BiasPrior(
-            *(_pad(part, _padded_size(count, 256)) for part in earlier), **fleet._asdict()
-        )
-        samples = int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64))
-        return jax.tree.map(np.asarray, _fitter(samples, rows <= _SMALL)(comparisons, prior))
+    comparisons = bias.Comparisons(
+        padded(evidence.difference),
+        padded(evidence.own.of(predictors)),
+        padded(aircraft[evidence.own.before]),
+        padded(evidence.profile),
+        other_predictors=other and padded(other.of(predictors)),
+        other_aircraft=other and padded(aircraft[other.before]),
+        weight=padded(evidence.weight),
+        share=padded(evidence.share),
+        profile_share=padded(evidence.profile_share),
+        max_profiles=profiles,
+    )
+    prior = bias.BiasPrior(
+        *(_pad(part, _padded_size(count, 256)) for part in earlier), **fleet._asdict()
+    )
+    samples = int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64))
+    quick = rows <= _SMALL and comparisons.difference.device  # pyright: ignore
+    found = jax.tree.map(np.asarray, _fitter(samples, quick)(comparisons, prior))
+    return jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, found)
 
 
 @cache
-def _fitter(samples: int, small: bool) -> Callable:
+def _fitter(samples: int, quick_on: Any) -> Callable:
     def run(comparisons: bias.Comparisons, prior: bias.BiasPrior) -> bias.BiasFit:
         settings = {"samples": samples, "tolerance": _TOLERANCE, "max_steps": _MOST_STEPS}
         return bias.fit_bias(comparisons, prior, key=jax.random.key(0), **settings)
 
-    return jax.jit(run, compiler_options=_compiler_options(jax.devices()[0]) if small else None)
+    return jax.jit(run, compiler_options=compiler_options(quick_on) if quick_on else None)
 
 
 def _predictors(speeds: Speeds, names: tuple[str, ...]) -> bias.Predictors:

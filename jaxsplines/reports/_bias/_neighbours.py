@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._host._cores import usable_cores
 from ...flights import EARTH_RADIUS
+from .._profiles._aircraft import from_centre
 from .._profiles._sorting import Groups, changes
 from ._observed import Legs, Observed
 
@@ -100,9 +101,7 @@ def level_points(observed: Observed, legs: Legs) -> Points:
     start, end, part = rows[before[kept]], rows[after[kept]], fraction[kept]
 
     def position(rows: np.ndarray) -> np.ndarray:
-        north, east = np.radians(observed.latitude[rows]), np.radians(observed.longitude[rows])
-        across = np.cos(north)
-        return np.stack([across * np.cos(east), across * np.sin(east), np.sin(north)], axis=1)
+        return from_centre(observed.latitude[rows], observed.longitude[rows]).T
 
     temperature = _detrended(observed.temperature, observed.speeds.height)
     return Points(

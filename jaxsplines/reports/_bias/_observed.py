@@ -1,25 +1,25 @@
 """A table and its recovered speeds as the arrays that the bias fit needs."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._errors import InputError
 from ..._numerics._limits import is_valid_height, is_valid_temperature
 from .._parsing._columns import list_columns, option_hint
 from .._parsing._reports import Reports
-from .._profiles._outcomes import Outcome, describe
-from .._profiles._rows import check_rows, flagged
+from .._profiles._outcomes import Outcome
 from .._profiles._sorting import Groups, changes
+from .._profiles._stated import Stated, flagged
+from .._run._kernels import Estimates
+from .._run._recovery import Recovery
 from ._remarks import Remark
 
-_NEEDED = ("profile", "recovered_time", "vertical_speed", "status")
-_OPTIONAL = ("vertical_speed_sd", "airspeed", "airspeed_sd", "time_offset")
 # The slalom method gives no standard deviations. These are its errors on recorded flights, m/s.
 _SLALOM_SD, _SLALOM_AIRSPEED_SD = 3.5, 25.0
 _FASTEST_CLIMB = 50.0  # m/s; no airliner's bias can be extrapolated further
+_NOWHERE = Outcome.NO_ID | Outcome.NO_TIME | Outcome.REJECTED_TIME | Outcome.ON_GROUND
+_NOWHERE |= Outcome.CONTRADICTORY | Outcome.UNFLYABLE
 _LARGEST_DEPARTURE = 30.0  # K
 _LONGEST_SILENCE = 1800.0  # s
 _LONGEST_LEG = 3600.0  # s
@@ -56,7 +56,7 @@ class Observed(NamedTuple):
     remarks: np.ndarray
 
     def has(self, remark: Remark) -> np.ndarray:
-        return self.remarks & int(remark) > 0
+        return remark.among(self.remarks)
 
 
 class Legs(NamedTuple):
@@ -67,18 +67,6 @@ class Legs(NamedTuple):
 
     rows: np.ndarray
     leg: np.ndarray
-
-
-def recovered_names(table: pd.DataFrame) -> dict[str, str] | None:
-    """The columns that hold the results of `recover`, if the table has them for every row."""
-    names = {}
-    for name in (*_NEEDED, *_OPTIONAL):
-        used = name
-        while used in table.columns:
-            names[name], used = used, f"{used}_recovered"
-    if not names.keys() >= set(_NEEDED) or not table.columns.is_unique:
-        return None
-    return None if table[names["status"]].isna().to_numpy().any() else names
 
 
 def require_temperatures(reports: Reports, *, departures: bool) -> None:
@@ -97,88 +85,68 @@ def require_temperatures(reports: Reports, *, departures: bool) -> None:
         raise InputError(f"no column for temperature; name it with {hint}; {present}")
 
 
-def observe(reports: Reports, result: pd.DataFrame, names: Mapping[str, str]) -> Observed:
-    """Gather and screen the values. `names` are those of the columns of `recover` in `result`."""
-    size = len(reports)
+def observe(reports: Reports, given: Stated, recovery: Recovery) -> Observed:
+    """Gather the values that `recover` let through, and screen the temperatures."""
+    checked, found, outcome = recovery.checked, recovery.found, recovery.outcome
 
-    def numbers(table: pd.DataFrame, name: str | None) -> np.ndarray:
-        if name not in table.columns:
-            return np.full(size, np.nan)
-        values = pd.Series(pd.to_numeric(table[name], errors="coerce"))
-        values = values.to_numpy(float, na_value=np.nan)
+    def numbers(role: str) -> np.ndarray:
+        values = np.asarray(reports._details.get(role, np.full(len(reports), np.nan)), float)
         return np.where(np.isfinite(values), values, np.nan)
 
-    found = {name: numbers(result, names.get(name)) for name in ("vertical_speed", *_OPTIONAL)}
-    codes, statuses = pd.factorize(result[names["status"]].astype(str))
-
-    def says(*outcomes: Outcome) -> np.ndarray:
-        phrases = [words.removeprefix("ok; ") for words in describe(np.array(outcomes))]
-        return np.array([any(p in status for p in phrases) for status in statuses], bool)[codes]
-
-    aircraft, ids = pd.factorize(
-        reports.canonical["aircraft"].mask(says(Outcome.SHARED_ID)), sort=True
-    )
-    usable = check_rows(reports)[0]
-    height, latitude, longitude = np.full((3, size), np.nan)
-    height[:] = reports.canonical["height"]
-    height[usable.row] = usable.height
-    height[~is_valid_height(height) | says(Outcome.SPIKE, Outcome.CONFLICT)] = np.nan
-    latitude[usable.row], longitude[usable.row] = usable.latitude, usable.longitude
-    misplaced = says(Outcome.IMPOSSIBLE_POSITION, Outcome.CONTRADICTORY, Outcome.UNFLYABLE)
+    listed = np.where(Outcome.SHARED_ID.among(outcome), -1, given.aircraft)
+    present = np.bincount(listed + 1, minlength=len(given.ids) + 1)[1:] > 0
+    aircraft = np.append(np.cumsum(present) - 1, -1)[listed]
+    misplaced = _NOWHERE.among(outcome)
     # A local barometer or GNSS can be 200 m from a neighbour's pressure altitude, which is 1.3 K.
-    own = reports.canonical
-    comparable = (is_valid_height(own["height"]) | own["pressure"].notna()).to_numpy()
+    comparable = is_valid_height(given.column("height")) | ~np.isnan(given.column("pressure"))
     misplaced |= ~comparable & comparable.any()
-    stated = reports.canonical["time"].to_numpy("datetime64[us]")
-    seconds = (stated - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    seconds = (given.time - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
-    temperature, departure, background = (
-        numbers(reports._details, role)
-        for role in ("temperature", "temperature_departure", "background_temperature")
-    )
+    roles = "temperature", "temperature_departure", "background_temperature"
+    temperature, departure, background = map(numbers, roles)
     background[~is_valid_temperature(background)] = np.nan
     if "temperature" not in reports._details:
         temperature = background + departure
     departure = np.where(np.isnan(departure), temperature - background, departure)
     impossible = ~np.isnan(temperature) & ~is_valid_temperature(temperature)
-    speeds, remarks = _fill_speeds(found, height)
+    speeds, remarks = _fill_speeds(found, checked.height)
     remarks |= (
         Remark.NO_TEMPERATURE.at(np.isnan(temperature))
         | Remark.IMPOSSIBLE.at(impossible)
-        | Remark.ON_GROUND.at(flagged(reports, "on_ground"))
+        | Remark.ON_GROUND.at(Outcome.ON_GROUND.among(outcome))
         | Remark.NO_AIRCRAFT.at(aircraft < 0)
         | Remark.REJECTED.at(flagged(reports, "temperature_quality", "rejected"))
         | Remark.SUSPECT.at(flagged(reports, "temperature_quality", "suspect"))
     )
     return Observed(
-        ids=np.array([str(name) for name in ids], object),
+        ids=np.array([str(name) for name in given.ids[present]], object),
         aircraft=aircraft,
-        profile=np.nan_to_num(numbers(result, names["profile"]), nan=-1),
-        time=seconds + np.nan_to_num(found["time_offset"]),
-        latitude=latitude,
-        longitude=longitude,
-        placed=~np.isnan(height + latitude + longitude) & ~misplaced,
+        profile=recovery.profile,
+        time=seconds + np.nan_to_num(found.time_offset),
+        latitude=checked.latitude,
+        longitude=checked.longitude,
+        placed=~np.isnan(checked.height + checked.latitude) & ~misplaced,
         temperature=np.where(impossible, np.nan, temperature),
         departure=np.where(impossible, np.nan, departure),
-        recovered_speed=found["vertical_speed"],
+        recovered_speed=found.vertical_speed,
         speeds=speeds,
         remarks=remarks,
     )
 
 
-def _fill_speeds(found: Mapping[str, np.ndarray], height: np.ndarray) -> tuple[Speeds, np.ndarray]:
-    climb, airspeed = found["vertical_speed"], found["airspeed"]
+def _fill_speeds(found: Estimates, height: np.ndarray) -> tuple[Speeds, np.ndarray]:
+    climb, airspeed = found.vertical_speed, found.airspeed
     has_climb, has_airspeed = np.abs(climb) <= _FASTEST_CLIMB, ~np.isnan(airspeed)
     # What airliners do at each height: high up they mostly cruise, and they fly faster.
     usual_sd = np.nan_to_num(np.interp(height, [7000, 11000], [9.0, 4.0]), nan=9.0)
     usual_airspeed = np.interp(height, [0, 3000, 9000], [85.0, 155.0, 230.0])
     speeds = Speeds(
         np.where(has_climb, climb, 0),
-        np.where(has_climb, np.nan_to_num(found["vertical_speed_sd"], nan=_SLALOM_SD), usual_sd),
+        np.where(has_climb, np.nan_to_num(found.vertical_speed_sd, nan=_SLALOM_SD), usual_sd),
         np.where(has_airspeed, airspeed, np.nan_to_num(usual_airspeed, nan=180.0)),
         np.where(
             has_airspeed,
-            np.nan_to_num(found["airspeed_sd"], nan=_SLALOM_AIRSPEED_SD),
+            np.nan_to_num(found.airspeed_sd, nan=_SLALOM_AIRSPEED_SD),
             np.where(np.isnan(height), 60.0, 35.0),
         ),
         height,

@@ -1,13 +1,11 @@
 """What became of each temperature, and the words for it in the `bias_status` column."""
 
-from enum import IntFlag, auto
-from typing import Any
+from enum import auto
 
-import numpy as np
-import pandas as pd
+from .._profiles._codes import Code, Wording
 
 
-class Remark(IntFlag):
+class Remark(Code):
     """Reasons for having no corrected temperature, then remarks on one."""
 
     NO_TEMPERATURE = auto()
@@ -28,10 +26,6 @@ class Remark(IntFlag):
     REJECTED = auto()
     SUSPECT = auto()
     GROSS = auto()
-
-    def at(self, where: np.ndarray) -> np.ndarray:
-        """This remark at the marked rows and nothing elsewhere, to be combined with `|`."""
-        return where * np.int32(self)
 
 
 _REASONS = {
@@ -55,14 +49,4 @@ _REMARKS = {
     Remark.SUSPECT: "temperature marked suspect by the source",
     Remark.GROSS: "gross error discounted",
 }
-
-
-def describe(remarks: np.ndarray) -> Any:
-    """The column. It begins with "ok" exactly where there is a corrected temperature."""
-
-    def words(found: Remark) -> str:
-        reasons = [text for flag, text in _REASONS.items() if flag in found]
-        return "; ".join(reasons or ["ok", *(t for flag, t in _REMARKS.items() if flag in found)])
-
-    codes, distinct = pd.factorize(remarks)
-    return pd.Series([*(words(Remark(int(code))) for code in distinct), ""]).array.take(codes)
+BIAS_STATUS = Wording(_REASONS, _REMARKS)

@@ -22,7 +22,7 @@ _GROSS_WEIGHT = 0.2  # that of an error of 4.5 standard deviations
 _UNITS = {"w": "K per m/s", "w2": "K per (m/s)^2", "airspeed": "K per m/s", "height": "K per m"}
 
 
-class Solution(NamedTuple):
+class Cycle(NamedTuple):
     """`remarks` are by row, and `beliefs` are NaN if nothing is known."""
 
     beliefs: Beliefs
@@ -49,12 +49,12 @@ def _note_prior(prior: BiasCoefficients, observed: Observed) -> list[str]:
         warnings.warn(
             f"the prior has none of these aircraft: its ids are like {prior.aircraft[0]!r}, and "
             f"the reports' like {observed.ids[0]!r}",
-            stacklevel=4,
+            stacklevel=5,
         )
     return [f"The prior has {found:,} of these {len(observed.ids):,} aircraft."] * bool(len(prior))
 
 
-def apply_prior(observed: Observed, prior: BiasCoefficients) -> Solution:
+def apply_prior(observed: Observed, prior: BiasCoefficients) -> Cycle:
     """The prior as it stands, and its fleet's estimate for an aircraft that it lacks."""
     if not len(prior):
         raise InputError("the prior has no aircraft, so there is nothing to apply")
@@ -66,12 +66,12 @@ def apply_prior(observed: Observed, prior: BiasCoefficients) -> Solution:
     notes = ["Applied the prior's coefficients, with no fit.", *_note_prior(prior, observed)]
     if prior.relative:
         notes.append("They come from neighbours, so lack any bias that all aircraft share.")
-    return Solution(beliefs, prior, remarks, notes)
+    return Cycle(beliefs, prior, remarks, notes)
 
 
 def fit_cycle(
     observed: Observed, predictors: np.ndarray, evidence: Evidence, prior: BiasCoefficients
-) -> Solution:
+) -> Cycle:
     """Age the prior, which may be empty, and update it with the evidence."""
     names, paired, size = prior.predictors, evidence.other is not None, len(evidence.difference)
     times = observed.time[~np.isnan(observed.time)]
@@ -80,7 +80,7 @@ def fit_cycle(
         warnings.warn(
             f"the prior was fitted to reports up to {prior.time}Z, and these end no later; any "
             "that it has seen now count twice",
-            stacklevel=3,
+            stacklevel=4,
         )
     notes = _note_prior(prior, observed)
     prior = _cycling.aged(prior, _cycling.cycles_since(prior, now))
@@ -100,17 +100,17 @@ def fit_cycle(
     remarks = Remark.NOT_COMPARED.at(_by_row(observed, idle & new))
     remarks |= Remark.NOT_UPDATED.at(_by_row(observed, idle & ~new))
 
-    def without_result(reason: Remark) -> Solution:
+    def without_result(reason: Remark) -> Cycle:
         unknown = Beliefs(*(np.full_like(part, np.nan) for part in earlier))
-        return Solution(unknown, prior, remarks | np.int32(reason), notes)
+        return Cycle(unknown, prior, remarks | np.int32(reason), notes)
 
     if size:
         fit = _kernels.fit(evidence, observed.aircraft, predictors, earlier, fleet)
         if fit.status not in (Status.OK, Status.NOT_CONVERGED):
-            warnings.warn("the bias fit failed, so nothing is corrected", stacklevel=3)
+            warnings.warn("the bias fit failed, so nothing is corrected", stacklevel=4)
             return without_result(Remark.FAILED)
         if fit.status == Status.NOT_CONVERGED:
-            warnings.warn(f"the biases were still moving after {fit.steps} rounds", stacklevel=3)
+            warnings.warn(f"the biases were still moving after {fit.steps} rounds", stacklevel=4)
         count = len(earlier.values)
         beliefs = Beliefs(np.asarray(fit.coefficients)[:count], np.asarray(fit.covariance)[:count])
         if not paired:
@@ -124,7 +124,7 @@ def fit_cycle(
     else:
         return without_result(Remark.NO_OVERLAP if paired else Remark.NO_DEPARTURES)
     after = _cycling.merged(prior, observed.ids, beliefs, compared, now=now, relative=relative)
-    return Solution(beliefs, replace(after, _jedi_names=prior._jedi_names), remarks, notes)
+    return Cycle(beliefs, replace(after, _jedi_names=prior._jedi_names), remarks, notes)
 
 
 def _note_evidence(size: int, aircraft: int, paired: bool) -> str:

@@ -1,7 +1,6 @@
 """Fitting the joint estimator to a table of finely timed flights, by coarsening them."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +9,26 @@ import pandas as pd
 from numpy.random import Generator
 
 from ..._errors import InputError
+from ..._host._devices import Placement
 from ..._numerics._arrays import as_integer
-from ..._numerics._limits import FASTEST_CLIMB, is_valid_position
+from ..._numerics._limits import FASTEST_CLIMB
 from ...flights import (
     JointParameters,
     Profile,
     fit_joint_parameters,
     joint_estimate,
-    pressure_altitude,
 )
 from .._parsing._reports import Reports
+from .._profiles._outcomes import REASONS, Outcome
+from .._profiles._sorting import MICROSECONDS
+from .._profiles._stated import Stated
 from .._reading import interpret_reports
-from .._recover import recover
+from .._run._estimator import Estimator
 from ._coarsening import Samples, coarsen, pack_examples
 
 BATCH_SIZE = 48  # lanes
 _WIDEST_GATE = 3.0  # s
+_DISCARDED = REASONS | Outcome.REPEATED | Outcome.DISCOUNTED
 _FEWEST_REPORTS = 8
 _SHORTEST_FLIGHT = 180.0  # s
 _HELD_OUT_SHARE = 0.2
@@ -108,18 +111,18 @@ def _find_flights(
     itself would teach standard deviations that are too small.
     """
     known = {n: _recorded(reports.table, n, c) for n, c in columns.items() if c is not None}
-    # Without the user's columns, none can clash with the names of the results.
-    bare = replace(reports, table=pd.DataFrame(index=reports.canonical.index))
-    result = recover(bare, parameters=parameters, precision="float32")
-    table = reports.canonical.assign(profile=result["profile"])
-    table["height"] = table["height"].fillna(pd.Series(pressure_altitude(table["pressure"])))
-    placed = is_valid_position(table["latitude"], table["longitude"])
-    table.loc[~placed, ["latitude", "longitude"]] = np.nan
-    table["time"] = (table["time"] - table["time"].min()).dt.total_seconds()
+    given = Stated.of(reports)
+    recovery = Estimator(parameters=parameters)(given, Placement.choose(None, "float32"))
+    found, outcome = recovery.found._asdict(), recovery.outcome
+    table = pd.DataFrame(recovery.checked._asdict())
+    table = table.assign(aircraft=given.aircraft, profile=recovery.profile)
+    table.loc[Outcome.IMPOSSIBLE_SPEED.among(outcome), ["latitude", "longitude"]] = np.nan
     for name in ("vertical_speed", "airspeed", "ground_speed"):
-        drawn = result[name] + result[f"{name}_sd"] * rng.normal(size=len(result))
-        table[name] = known.get(name, drawn)
-    table = table.loc[(result["half_gate"] <= _WIDEST_GATE) & result["vertical_speed"].notna()]
+        table[name] = known.get(
+            name, found[name] + found[f"{name}_sd"] * rng.normal(size=len(table))
+        )
+    table = table.loc[(recovery.half_gate <= _WIDEST_GATE) & ~_DISCARDED.among(outcome)]
+    table["time"] = (table["time"] - table["time"].min()) / MICROSECONDS
     fleet = {}
     for _, rows in table.sort_values("time").groupby("profile"):
         rows = rows.drop_duplicates("time")

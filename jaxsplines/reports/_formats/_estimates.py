@@ -1,6 +1,7 @@
 """What a result has to put into a centre's file, and the warning that goes with any output."""
 
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,16 +47,28 @@ def times_of(column: pd.Series) -> np.ndarray:
     return utc_values(pd.to_datetime(column, utc=True, errors="coerce", format="ISO8601"))
 
 
+def latest_column(table: pd.DataFrame, name: str) -> str | None:
+    """The column with a result. Each time that the input had its name, it gained a suffix."""
+    while f"{name}_recovered" in table.columns:
+        name += "_recovered"
+    return name if name in table.columns else None
+
+
+def saved_numbers(result: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """These results, in whatever form they were saved; NaN where the table lacks them."""
+    numbers = {name: np.full(len(result), np.nan) for name in names}
+    for name, column in numbers.items():
+        if used := latest_column(result, name):
+            values = read_numbers(result.loc[:, used], "", ".", set).values
+            np.copyto(column, values, where=np.isfinite(values))
+    return numbers
+
+
 def recovered_in(result: pd.DataFrame) -> Recovered:
     """The estimates of a result, also of one that was saved and read again."""
-    columns = []
-    for name in Recovered._fields:
-        while f"{name}_recovered" in result.columns:  # the input had that name
-            name += "_recovered"
-        if name not in result.columns:
-            raise InputError(f"the table has no column {name!r}; give the result of recover")
-        columns.append(read_numbers(result.loc[:, name], "", ".", set).values)
-    return Recovered(*columns)
+    if lacking := [name for name in Recovered._fields if not latest_column(result, name)]:
+        raise InputError(f"the table has no column {lacking[0]!r}; give the result of recover")
+    return Recovered(**saved_numbers(result, Recovered._fields))
 
 
 def restriction(frame: pd.DataFrame) -> np.ndarray:

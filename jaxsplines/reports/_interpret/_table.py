@@ -54,6 +54,7 @@ def interpret(reports: Any, options: Options | None = None) -> Reports:
         if options != Options():
             raise InputError("these reports are interpreted; give the options to interpret_reports")
         return reports
+    options = options.after(reports)
     source = as_source(reports, options.columns)
     found = interpret_source(source, options)
     notes = (*source.table.attrs.get("notes", []), *found.notes)

@@ -220,9 +220,14 @@ def _parse_in_place(names: Sequence[Hashable], position: int) -> tuple[str, str 
     return parse_name(str(names[position]))
 
 
-def _mapped_column(role: str, wanted: Hashable, names: Sequence[Hashable]) -> Column:
+def places_of(wanted: Hashable, names: Sequence[Hashable]) -> list[int]:
+    """The columns with this name, or failing that with it in another case or spacing."""
     matches = [at for at, name in enumerate(names) if name == wanted]
-    matches = matches or [at for at, name in enumerate(names) if _plain(name) == _plain(wanted)]
+    return matches or [at for at, name in enumerate(names) if _plain(name) == _plain(wanted)]
+
+
+def _mapped_column(role: str, wanted: Hashable, names: Sequence[Hashable]) -> Column:
+    matches = places_of(wanted, names)
     if len(matches) != 1:
         problem = "more than one column is" if matches else "no column is"
         raise InputError(f"{problem} named {wanted!r} (given for {role}); {list_columns(names)}")

@@ -2,9 +2,10 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..._errors import InputError
-from ._columns import ROLES, check_roles
+from ._columns import ROLES, check_roles, places_of
 from ._times._calendar import find_zone
 from ._times._counts import is_numeric_unit
 from ._times._stamps import DATE_ORDERS
@@ -36,3 +37,28 @@ class Options:
             raise InputError(f"the date order must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+
+    def as_arguments(self) -> dict[str, Any]:
+        """As `recover` takes them, and keeps them in its result."""
+        names = "columns", "units", "date_order", "decimal"
+        return {name: getattr(self, name) or None for name in names}
+
+    def after(self, table: Any) -> "Options":
+        """These options, over any that `recover` was given when it made `table`."""
+        run = getattr(table, "attrs", {}).get("recover")
+        if not isinstance(run, dict):
+            return self
+        earlier = run.get("reading", {})
+        columns, units = earlier.get("columns") or {}, earlier.get("units") or {}
+        # What was said of a column does not hold for one that has taken its place.
+        names = [*table.columns, *table.index.names]
+        gone = {
+            role for role, name in columns.items() if not (name is None or places_of(name, names))
+        }
+        gone |= {role for role, name in self.columns.items() if name != columns.get(role, role)}
+        return Options(
+            {role: name for role, name in columns.items() if role not in gone} | {**self.columns},
+            {role: unit for role, unit in units.items() if role not in gone} | {**self.units},
+            self.date_order or earlier.get("date_order"),
+            self.decimal or earlier.get("decimal"),
+        )

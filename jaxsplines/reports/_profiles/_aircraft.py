@@ -16,7 +16,7 @@ import numpy as np
 from ...flights import EARTH_RADIUS
 from ._resolution import is_near_minute
 from ._screening import LONG_ZIGZAG, POSITION_ALLOWANCE, overshoot, position_jumps, zigzags
-from ._sorting import MICROSECONDS, Groups, SortedReports, changes
+from ._sorting import MICROSECONDS, SortedReports, changes
 
 # One unit of that space is so many seconds, metres of height and metres over the ground.
 _SECONDS, _HEIGHT, _GROUND = 1.5, 10.0, 120.0
@@ -63,8 +63,8 @@ class _Part(NamedTuple):
 def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:
     """The reports with a run for each aircraft, and those that cannot be given to one."""
     near_minute = is_near_minute(reports.time, 2)
-    roughly = reports._replace(half_gate=np.where(near_minute, 30.0, 1.0))
-    runs, track = Groups(changes(reports.run)), np.zeros(len(reports.row), np.int64)
+    roughly = reports.with_half_gates(np.where(near_minute, 30.0, 1.0))
+    runs, track = reports.runs, np.zeros(len(reports.row), np.int64)
     suspect = np.flatnonzero(runs.count((zigzags(roughly) >= LONG_ZIGZAG) | _out_of_reach(roughly)))
     spans = [np.arange(runs.first[run], runs.last[run] + 1) for run in suspect]
     pools = [_Pool.of(roughly.take(span)) for span in spans]
@@ -76,13 +76,17 @@ def separate_aircraft(reports: SortedReports) -> tuple[SortedReports, np.ndarray
     return reports.take(order).cut(changes(track[order])), track[order] < 0
 
 
+def from_centre(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """The three coordinates of each position on the unit sphere."""
+    north, east = np.radians(latitude), np.radians(longitude)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
 def scaled_places(reports: SortedReports) -> np.ndarray:
     """Time, height and three coordinates of position, in the units of that space."""
-    north, east = np.radians(reports.latitude), np.radians(reports.longitude)
-    ground = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
     seconds = (reports.time - reports.time[:1]) / MICROSECONDS
-    scaled = (EARTH_RADIUS / _GROUND * part for part in ground)
-    return np.stack([seconds / _SECONDS, reports.height / _HEIGHT, *scaled])
+    ground = EARTH_RADIUS / _GROUND * from_centre(reports.latitude, reports.longitude)
+    return np.stack([seconds / _SECONDS, reports.height / _HEIGHT, *ground])
 
 
 def _out_of_reach(reports: SortedReports) -> np.ndarray:
@@ -142,7 +146,7 @@ def _divide(pools: list[_Pool]) -> list[list[np.ndarray]]:
     """
     if not pools:
         return []
-    joined = SortedReports(*map(np.concatenate, zip(*(p.reports for p in pools), strict=True)))
+    joined = SortedReports.joined([pool.reports for pool in pools])
     starts = np.cumsum([0, *(len(pool.reports.row) for pool in pools)])
     pending, sound = [_Part(number, pool.members) for number, pool in enumerate(pools)], []
     while pending:

@@ -1,15 +1,13 @@
 """What became of each report, and the words for it in the `status` column."""
 
-from enum import IntFlag, auto
-from typing import Any
+from enum import auto
 
-import numpy as np
-import pandas as pd
+from ._codes import Code, Wording
 
 MAX_PROFILE_REPORTS = 250_000
 
 
-class Outcome(IntFlag):
+class Outcome(Code):
     """Reasons for having no estimate, then remarks on an estimate."""
 
     NO_ID = auto()
@@ -82,22 +80,5 @@ _REMARKS = {
 NO_POSITION = Outcome.NO_POSITION | Outcome.REJECTED_POSITION | Outcome.IMPOSSIBLE_POSITION
 NO_WIND = Outcome.NO_WIND | Outcome.REJECTED_WIND | Outcome.IMPOSSIBLE_WIND
 NO_AIRSPEED = NO_POSITION | NO_WIND | Outcome.IMPOSSIBLE_SPEED
-
-
-def mark(where: np.ndarray, outcome: Outcome) -> np.ndarray:
-    """`outcome` at the marked reports and nothing elsewhere, to be combined with `|`."""
-    return where * np.int32(outcome)
-
-
-def describe(outcomes: np.ndarray) -> Any:
-    """The status column. It begins with "ok" exactly where there is a vertical speed."""
-    codes, distinct = pd.factorize(outcomes)
-    words = [_words(Outcome(int(outcome))) for outcome in distinct]
-    return pd.Series([*words, ""]).array.take(codes)
-
-
-def _words(outcome: Outcome) -> str:
-    reasons = [text for flag, text in _REASONS.items() if flag in outcome]
-    shown = outcome & Outcome.REPEATED if reasons else outcome
-    remarks = [text for flag, text in _REMARKS.items() if flag in shown]
-    return "; ".join([*(reasons or ["ok"]), *remarks])
+REASONS = Outcome(sum(_REASONS))
+STATUS = Wording(_REASONS, _REMARKS, always=Outcome.REPEATED)

@@ -20,7 +20,7 @@ _SHORTEST_UNEVEN_STRETCH = 4
 
 def mend_times(reports: SortedReports, *, to_minutes: bool) -> np.ndarray:
     """The whole minutes or seconds that were stated, where storage has moved times off them."""
-    time, runs = reports.time, Groups(changes(reports.run))
+    time, runs = reports.time, reports.runs
     minute = nearest_minute(time)
     if (minute == time).all():
         return time
@@ -34,7 +34,7 @@ def mend_times(reports: SortedReports, *, to_minutes: bool) -> np.ndarray:
         was_whole = throughout(np.abs(time - second) <= _NOISE * MICROSECONDS)
         for step in _FINE_STEPS:
             was_whole |= throughout(_off_lattice(time, step) < 0.004)
-        was_whole &= throughout(changes(reports.run, second) == changes(reports.run, time))
+        was_whole &= throughout(changes(reports.run, second) == (reports.intervals != 0))
         mended = np.where(runs.spread(was_whole), second, time)
     if not to_minutes:
         return mended
@@ -45,7 +45,7 @@ def mend_times(reports: SortedReports, *, to_minutes: bool) -> np.ndarray:
     could_be = wanders & (farthest <= _WANDER)
     for step in _STEPS_WITHIN_A_MINUTE:
         could_be |= (farthest < step + _CUT) & _on_lattice(time, runs, step)
-    could_be &= throughout(changes(reports.run, minute) == changes(reports.run, time))
+    could_be &= throughout(changes(reports.run, minute) == (reports.intervals != 0))
     near = np.abs(off) <= _CUT
     was_minute = runs.spread(could_be | throughout(near))
     if (near & (off != 0) & ~was_minute).any():
@@ -55,10 +55,9 @@ def mend_times(reports: SortedReports, *, to_minutes: bool) -> np.ndarray:
 
 def storage_step(reports: SortedReports) -> np.ndarray:
     """The step, s, to which each report's time was rounded, if over a second; else zero."""
-    time, runs = reports.time, Groups(changes(reports.run))
+    time, runs = reports.time, reports.runs
     # Times at a steady interval fall on a lattice together, so only a change is new evidence.
-    interval = np.diff(time, prepend=time[:1])
-    is_new = changes(reports.run) | (changes(interval) & (interval != 0))
+    is_new = runs.starts | (changes(reports.intervals) & (reports.intervals != 0))
     evidence = runs.count(is_new & (time % _MINUTE != 0))
     is_cut = runs.reduce(np.logical_and, time % MICROSECONDS == 0)
     found = np.zeros(len(runs.first))
@@ -108,12 +107,12 @@ def is_minute_timed(reports: SortedReports) -> np.ndarray:
     it has different heights at one time, or it falls on the minute at uneven intervals.
     """
     second = reports.time % _MINUTE
-    starts_run, starts = changes(reports.run), changes(reports.run, second)
+    starts_run, starts = reports.runs.starts, changes(reports.run, second)
     stretches = Groups(starts)
     on_minute = second[stretches.first] == 0
     is_whole_run = starts_run[stretches.first] & np.roll(starts_run, -1)[stretches.last]
 
-    interval = np.diff(reports.time, prepend=reports.time[:1])
+    interval = reports.intervals
     climbs = np.diff(reports.height, prepend=reports.height[:1]) > _APART
     has_tie = stretches.count(~starts & (interval == 0) & climbs) > 0
     spans_minutes = reports.time[stretches.last] > reports.time[stretches.first]

@@ -5,48 +5,32 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._numerics._limits import is_valid_height, is_valid_position, is_valid_wind
+from ..._numerics._limits import is_valid_position, is_valid_wind
 from .._interpret._roles._details import polar_wind
-from .._parsing._reports import Reports
 from ._height_sources import HeightSources, choose_heights
-from ._outcomes import Outcome, mark
+from ._outcomes import REASONS, Outcome
 from ._sorting import Groups, SortedReports, changes
+from ._stated import Flag, Stated
 
 
-def flagged(given: Reports, name: str, value: bool | str = True) -> np.ndarray:
-    """Whether each row's optional column `name` holds `value`."""
-    if name not in given._details:
-        return np.zeros(len(given), bool)
-    return (given._details[name] == value).to_numpy(bool, na_value=False)
-
-
-def check_rows(given: Reports) -> tuple[SortedReports, np.ndarray]:
-    """The usable rows, unsorted and with NaN for a position or wind not to be used.
-
-    Also the outcome so far for every row of the table.
-    """
-    table, size = given.canonical, len(given)
-    aircraft = pd.factorize(table["aircraft"], sort=True)[0].astype(np.int64)
-    time = table["time"].to_numpy("datetime64[us]")
+def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
+    """Every row, unsorted and with NaN for a value not to be used; and its outcome so far."""
+    aircraft, time, flags, size = given.aircraft, given.time, given.flags, len(given.time)
     outcome = (
-        mark(aircraft < 0, Outcome.NO_ID)
-        | mark(np.isnat(time), Outcome.NO_TIME)
-        | mark(flagged(given, "on_ground"), Outcome.ON_GROUND)
-        | mark(flagged(given, "time_quality", "rejected"), Outcome.REJECTED_TIME)
+        Outcome.NO_ID.at(aircraft < 0)
+        | Outcome.NO_TIME.at(np.isnat(time))
+        | Outcome.ON_GROUND.at(Flag.ON_GROUND.among(flags))
+        | Outcome.REJECTED_TIME.at(Flag.TIME_REJECTED.among(flags))
+        | Outcome.SUSPECT.at(Flag.SUSPECT.among(flags))
     )
-    for value in ("time", "position", "height", "pressure", "wind"):
-        outcome |= mark(flagged(given, f"{value}_quality", "suspect"), Outcome.SUSPECT)
-    no_position, no_wind, no_height, no_pressure = (
-        flagged(given, f"{value}_quality", "rejected")
-        for value in ("position", "wind", "height", "pressure")
-    )
+    no_position, no_wind = Flag.POSITION_REJECTED.among(flags), Flag.WIND_REJECTED.among(flags)
+    no_height, no_pressure = Flag.HEIGHT_REJECTED.among(flags), Flag.PRESSURE_REJECTED.among(flags)
 
     def column(name: str, rejected: np.ndarray) -> np.ndarray:
-        found = table.get(name, given._details.get(name))
-        values = np.broadcast_to(np.nan, size) if found is None else found.to_numpy(float)
+        values = given.column(name)
         return np.where(rejected, np.nan, values) if rejected.any() else values
 
-    rows = _RowsOfOneTime(aircraft, time.view(np.int64), outcome == outcome & Outcome.SUSPECT)
+    rows = _RowsOfOneTime(aircraft, time.view(np.int64), ~REASONS.among(outcome))
     latitude, longitude = column("latitude", no_position), column("longitude", no_position)
     # The other sources are as a rule worked out from a height, or from the same barometer.
     height, baro, gnss = (column(n, no_height) for n in ("height", "baro_height", "gnss_height"))
@@ -54,14 +38,13 @@ def check_rows(given: Reports) -> tuple[SortedReports, np.ndarray]:
     unstated = np.isnan(height) & np.isnan(pressure) & np.isnan(baro) & np.isnan(gnss)
     sources = HeightSources(rows.fill(height, pressure), baro, pressure, gnss)
     height, run = choose_heights(sources, aircraft, time.view(np.int64))
-    if unstated.any():
-        height = np.where(no_height, np.nan, rows.fill(height, latitude, longitude))
+    borrowed = np.where(no_height, np.nan, rows.fill(height, latitude, longitude))
+    height = np.where(unstated, borrowed, height)
     lacks_height = np.isnan(height)
-    outcome |= mark(lacks_height & ~unstated, Outcome.IMPOSSIBLE_HEIGHT)
+    outcome |= Outcome.IMPOSSIBLE_HEIGHT.at(lacks_height & ~unstated)
     refused = no_height | no_pressure
-    outcome |= mark(lacks_height & unstated & refused, Outcome.REJECTED_HEIGHT)
-    outcome |= mark(lacks_height & unstated & ~refused, Outcome.NO_HEIGHT)
-    usable = (outcome == outcome & Outcome.SUSPECT) & is_valid_height(height)
+    outcome |= Outcome.REJECTED_HEIGHT.at(lacks_height & unstated & refused)
+    outcome |= Outcome.NO_HEIGHT.at(lacks_height & unstated & ~refused)
 
     latitude, longitude = rows.fill(latitude, height), rows.fill(longitude, height)
     direction, speed = _wind(
@@ -94,7 +77,7 @@ def check_rows(given: Reports) -> tuple[SortedReports, np.ndarray]:
         wind_speed=np.where(has_wind, speed, np.nan),
         half_gate=np.zeros(size),
     )
-    return reports.without(~usable), outcome
+    return reports, outcome
 
 
 _LACKS = (

@@ -1,7 +1,5 @@
 """Find the heights and positions that an aircraft cannot have had, given its other reports."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._numerics._limits import FASTEST_CLIMB, FASTEST_FLIGHT
@@ -23,42 +21,12 @@ _ZIGZAG_GAP = 150.0  # s
 LONG_ZIGZAG = 4
 
 
-class Gates(NamedTuple):
-    """The reports that share a run and a time, with that time in seconds."""
-
-    members: Groups
-    run: np.ndarray
-    time: np.ndarray
-    half_gate: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def neighbour(self, gate: np.ndarray, step: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gate `step` further on, and the seconds to it: infinite if the run has none."""
-        other = np.clip(gate + step, 0, len(self.run) - 1)
-        exists = (other == gate + step) & (self.run[other] == self.run[gate])
-        return other, np.where(exists, np.abs(self.time[other] - self.time[gate]), np.inf)
-
-
-def find_gates(reports: SortedReports) -> Gates:
-    members = Groups(changes(reports.run, reports.time))
-    first, time = members.first, reports.time.take(members.first)
-    return Gates(
-        members,
-        reports.run.take(first),
-        (time - time[:1]) / MICROSECONDS,
-        reports.half_gate.take(first),
-        reports.height.take(first),
-        reports.height.take(members.last),
-    )
-
-
 def zigzags(reports: SortedReports) -> np.ndarray:
     """For each report, the length of the series of reversals in height that it is part of.
 
     An aircraft makes one or two, as in a go-around. Two aircraft under one id make many.
     """
-    gates = find_gates(reports)
+    gates = reports.gates
     seconds = np.where(gates.run[1:] == gates.run[:-1], np.diff(gates.time), np.inf)
     least = _ZIGZAG_ALLOWANCE + _ZIGZAG_RATE * seconds
     reversals = np.zeros(len(gates.run), int)
@@ -99,7 +67,7 @@ def height_spikes(reports: SortedReports) -> np.ndarray:
 
 def _spike_sizes(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
     """The reports that look like spikes, and how far each is from the median around it."""
-    gates = find_gates(reports)
+    gates = reports.gates
     # A spike needs a steep step nearby, and most flights have none.
     step = np.maximum(np.abs(np.diff(gates.high)), np.abs(np.diff(gates.low)))
     steep = step > _HEIGHT_ALLOWANCE / _LONGEST_SPIKE + _OUT_AND_BACK_RATE * np.diff(gates.time)
@@ -124,15 +92,15 @@ def _spike_sizes(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
 def end_spikes(reports: SortedReports) -> np.ndarray:
     """First and last heights that are out of all proportion to the climb or descent beside them."""
     spikes = np.zeros(len(reports.row), bool)
-    gates = find_gates(reports)
-    runs = Groups(changes(gates.run))
+    gates = reports.gates
+    runs, half_gate = gates.runs, reports.half_gate.take(gates.members.first)
     for ends, direction in ((runs.first, 1), (runs.last, -1)):
         ends = ends[runs.size > 2]
         near, seconds = gates.neighbour(ends, direction)
         far, further = gates.neighbour(near, direction)
         rise = (gates.low[far] + gates.high[far] - gates.low[near] - gates.high[near]) / 2
         rate = np.maximum(_END_RATE, 2 * np.abs(rise) / further)
-        reach = _HEIGHT_ALLOWANCE + rate * (seconds + gates.half_gate[ends] + gates.half_gate[near])
+        reach = _HEIGHT_ALLOWANCE + rate * (seconds + half_gate[ends] + half_gate[near])
         floor, ceiling = np.full(len(gates.run), -np.inf), np.full(len(gates.run), np.inf)
         floor[ends], ceiling[ends] = gates.low[near] - reach, gates.high[near] + reach
         if (gates.low < floor).any() or (gates.high > ceiling).any():
@@ -143,8 +111,8 @@ def end_spikes(reports: SortedReports) -> np.ndarray:
 
 def conflicting_heights(reports: SortedReports) -> np.ndarray:
     """Reports of one time whose heights are further apart than any climb through their gate."""
-    gates = find_gates(reports)
-    reach = _HEIGHT_ALLOWANCE + FASTEST_CLIMB * 2 * gates.half_gate
+    gates = reports.gates
+    reach = _HEIGHT_ALLOWANCE + FASTEST_CLIMB * 2 * reports.half_gate.take(gates.members.first)
     return gates.members.spread(gates.high - gates.low > reach)
 
 

@@ -1,48 +1,13 @@
 """Usable reports as flat arrays, in order of aircraft and time, with runs marked off."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 MICROSECONDS = 1_000_000
 MEASURED = ("height", "latitude", "longitude", "wind_direction", "wind_speed")
-
-
-class SortedReports(NamedTuple):
-    """Reports sorted by aircraft, time and height.
-
-    `row` is each report's place in the table, and `time` is in whole microseconds. Reports of one
-    `run` are fitted together; runs start as aircraft and are cut down to profiles.
-    """
-
-    row: np.ndarray
-    run: np.ndarray
-    time: np.ndarray
-    height: np.ndarray
-    latitude: np.ndarray
-    longitude: np.ndarray
-    wind_direction: np.ndarray
-    wind_speed: np.ndarray
-    half_gate: np.ndarray
-
-    def without(self, dropped: np.ndarray) -> "SortedReports":
-        """The reports other than those marked."""
-        if not dropped.any():
-            return self
-        return self.take(np.flatnonzero(~dropped))
-
-    def take(self, places: np.ndarray) -> "SortedReports":
-        """The reports at these places."""
-        return SortedReports(*(column.take(places) for column in self))
-
-    def cut(self, before: np.ndarray) -> "SortedReports":
-        """The same reports, with a new run also starting at each marked one."""
-        return self._replace(run=np.cumsum(changes(self.run) | before) - 1)
-
-    def intervals(self) -> np.ndarray:
-        """Seconds since the report before, and infinity at the start of a run."""
-        since = np.diff(self.time, prepend=self.time[:1]) / MICROSECONDS
-        return np.where(changes(self.run), np.inf, since)
 
 
 def changes(*keys: np.ndarray) -> np.ndarray:
@@ -58,7 +23,7 @@ class Groups:
     """Consecutive entries, grouped by a mark on the first of each."""
 
     def __init__(self, starts: np.ndarray) -> None:
-        self.first = np.flatnonzero(starts)
+        self.starts, self.first = starts, np.flatnonzero(starts)
         ends = np.append(self.first, len(starts))[1:]
         self.size, self.last = ends - self.first, ends - 1
 
@@ -73,6 +38,86 @@ class Groups:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A group's value at each of its entries."""
         return np.repeat(values, self.size)
+
+
+class Gates(NamedTuple):
+    """The reports that share a run and a time, with that time in seconds; and the gates' `runs`."""
+
+    members: Groups
+    runs: Groups
+    run: np.ndarray
+    time: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def neighbour(self, gate: np.ndarray, step: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gate `step` further on, and the seconds to it: infinite if the run has none."""
+        other = np.clip(gate + step, 0, len(self.run) - 1)
+        exists = (other == gate + step) & (self.run[other] == self.run[gate])
+        return other, np.where(exists, np.abs(self.time[other] - self.time[gate]), np.inf)
+
+
+class _Columns(NamedTuple):
+    row: np.ndarray
+    run: np.ndarray
+    time: np.ndarray
+    height: np.ndarray
+    latitude: np.ndarray
+    longitude: np.ndarray
+    wind_direction: np.ndarray
+    wind_speed: np.ndarray
+    half_gate: np.ndarray
+
+
+class SortedReports(_Columns):
+    """Reports, sorted by aircraft, time and height once `sort_reports` has had them.
+
+    Their groupings are kept, and so are found again only when reports are moved or left out.
+
+    `row` is each report's place in the table, and `time` is in whole microseconds. Reports of one
+    `run` are fitted together; runs start as aircraft and are cut down to profiles.
+    """
+
+    @cached_property
+    def runs(self) -> Groups:
+        return Groups(changes(self.run))
+
+    @cached_property
+    def intervals(self) -> np.ndarray:
+        """Seconds since the report before, and infinity at the start of a run."""
+        since = np.diff(self.time, prepend=self.time[:1]) / MICROSECONDS
+        since[self.runs.first] = np.inf
+        return since
+
+    @cached_property
+    def gates(self) -> Gates:
+        members = Groups(self.intervals != 0)
+        run, time, low = (c.take(members.first) for c in (self.run, self.time, self.height))
+        seconds, high = (time - time[:1]) / MICROSECONDS, self.height.take(members.last)
+        return Gates(members, Groups(changes(run)), run, seconds, low, high)
+
+    def with_half_gates(self, half_gate: np.ndarray) -> "SortedReports":
+        changed = self._replace(half_gate=half_gate)
+        vars(changed).update(vars(self))  # No grouping depends on them.
+        return changed
+
+    def without(self, dropped: np.ndarray) -> "SortedReports":
+        """The reports other than those marked."""
+        return self.take(np.flatnonzero(~dropped)) if dropped.any() else self
+
+    def take(self, places: np.ndarray) -> "SortedReports":
+        """The reports at these places."""
+        return SortedReports(*(column.take(places) for column in self))
+
+    def cut(self, before: np.ndarray) -> "SortedReports":
+        """The same reports, with a new run also starting at each marked one."""
+        if not (before & ~self.runs.starts).any():
+            return self
+        return self._replace(run=np.cumsum(self.runs.starts | before) - 1)
+
+    @classmethod
+    def joined(cls, parts: Sequence["SortedReports"]) -> "SortedReports":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def sort_reports(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:

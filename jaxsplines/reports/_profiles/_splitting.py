@@ -1,14 +1,13 @@
 """From a canonical table to profiles: the stretches of flight that are fitted as one."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._parsing._reports import Reports
+from ..._host._cores import on_cores
 from ._aircraft import separate_aircraft
 from ._feeds import merge_feeds
-from ._outcomes import MAX_PROFILE_REPORTS, NO_POSITION, NO_WIND, Outcome, mark
+from ._outcomes import MAX_PROFILE_REPORTS, NO_POSITION, NO_WIND, REASONS, Outcome
 from ._rows import check_rows
 from ._screening import (
     conflicting_heights,
@@ -17,8 +16,9 @@ from ._screening import (
     lasting_jumps,
     stray_positions,
 )
-from ._sorting import Groups, SortedReports, changes, sort_reports
-from ._timing import TimeFlags, Timing
+from ._sorting import Groups, SortedReports, sort_reports
+from ._stated import Stated
+from ._timing import Timing
 
 MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
@@ -30,119 +30,124 @@ _BLOCK_REPORTS = 65_536
 class Profiles(NamedTuple):
     """A table's reports, split into profiles.
 
-    `reports` holds those to fit; its `run` is the profile, and its `time` the middle of each gate.
-    By table row: `outcome` so far,
-    `number` of the profile or -1, and the `original` row, which differs only for a repeat.
+    `blocks` hold those to fit, by whole aircraft; a `run` is a profile, and `time` the middle of a
+    gate. By table row: the `checked` values, the `outcome` so far, the `number` of the profile or
+    -1, and the `original` row, which differs only for a repeat.
     """
 
-    reports: SortedReports
+    blocks: list[SortedReports]
+    checked: SortedReports
     outcome: np.ndarray
     number: np.ndarray
     original: np.ndarray
 
 
-def split_profiles(given: Reports, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
-    """Order, screen and split the reports of a table, all at once."""
-    (profiles,) = split_in_blocks(given, timing, max_gap, size=len(given) + 1)
-    return profiles
+def split_profiles(given: Stated, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
+    """Order, screen and split the reports. A block of them stays in a core's cache."""
+    checked, outcome = check_rows(given)
+    table = Profiles([], checked, outcome, np.full(len(outcome), -1), np.arange(len(outcome)))
+    rows = _rows_of_blocks(checked.run, np.flatnonzero(~REASONS.among(outcome)))
+    splitter = _Splitter(table, timing, given.flags, max_gap)
+    count = 0
+    for own, (block, profiles) in zip(rows, on_cores(splitter.split, rows), strict=True):
+        table.number[own[table.number[own] >= 0]] += count
+        table.blocks.append(block)
+        count += profiles
+    return table
 
 
-def split_in_blocks(
-    given: Reports, timing: Timing, max_gap: float, size: int | None = None
-) -> Iterator[Profiles]:
-    """The same for whole aircraft of about `size` reports at a time; there is at least one block.
-
-    The blocks share their arrays by table row, and each fills in its own rows.
-    """
-    reports, outcome = check_rows(given)
-    table = Profiles(reports, outcome, np.full(len(given), -1), np.arange(len(given)))
-    flags, count = TimeFlags.of(given), 0
-    for block in _blocks(reports, size or _BLOCK_REPORTS):
-        profiles = _split(table._replace(reports=block), timing, flags, max_gap, count)
-        count = table.number[block.row].max(initial=count - 1) + 1
-        yield profiles
-
-
-def _blocks(reports: SortedReports, size: int) -> Iterator[SortedReports]:
-    count = round(len(reports.row) / size)
+def _rows_of_blocks(aircraft: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    count = round(len(rows) / _BLOCK_REPORTS)
     if count < 2:
-        yield reports
-        return
-    through = np.cumsum(np.bincount(reports.run))
+        return [rows]
+    through = np.cumsum(np.bincount(aircraft[rows]))
     # NumPy sorts short integers in linear time.
-    block = ((through - 1) * count // through[-1]).astype(np.int16)[reports.run]
+    block = ((through - 1) * count // through[-1]).astype(np.int16)[aircraft[rows]]
     order = np.argsort(block, kind="stable")
-    yield from map(reports.take, np.split(order, Groups(changes(block[order])).first[1:]))
+    return np.split(rows[order], np.flatnonzero(np.diff(block[order])) + 1)
 
 
-def _split(
-    unsplit: Profiles, timing: Timing, flags: TimeFlags, max_gap: float, first_number: int
-) -> Profiles:
-    reports, outcome, number, original = unsplit
-    rows = reports.row
+class _Splitter(NamedTuple):
+    """The steps from checked rows to profiles, each of which writes its findings in `table`."""
 
-    def in_order(reports: SortedReports) -> SortedReports:
+    table: Profiles
+    timing: Timing
+    flags: np.ndarray
+    max_gap: float
+
+    def split(self, rows: np.ndarray) -> tuple[SortedReports, int]:
+        """The reports to fit among these rows, and how many profiles are numbered."""
+        table = self.table
+        reports = self._one_aircraft_a_run(self._in_order(table.checked.take(rows)))
+        reports = self._screened(self._with_gates(reports))
+        gaps = reports.intervals > self.max_gap
+        profiles = reports.cut(gaps | lasting_jumps(reports) | _take_offs(reports))
+        profiles = self._with_gates(profiles)
+        runs = profiles.runs
+        table.number[profiles.row] = runs.spread(np.arange(len(runs.size)))
+
+        alone = runs.spread(profiles.time[runs.first] == profiles.time[runs.last])
+        too_long = runs.spread(runs.size > MAX_PROFILE_REPORTS)
+        table.outcome[profiles.row] |= Outcome.NO_NEIGHBOUR.at(alone) | Outcome.TOO_LONG.at(
+            too_long
+        )
+        profiles = self._moved(*self.timing.centred(profiles.without(alone | too_long), self.flags))
+        # A report that stood for others may have turned out to be a copy itself.
+        while (table.original[rows] != (further := table.original[table.original[rows]])).any():
+            table.original[rows] = further
+        return profiles, len(runs.size)
+
+    def _in_order(self, reports: SortedReports) -> SortedReports:
         """Sorted, with one of each set of copies standing for the rest."""
         reports, is_copy = sort_reports(reports)
         if is_copy.any():
-            copies, repeats = Groups(~is_copy), reports.row[is_copy]
-            original[repeats] = np.repeat(reports.row[copies.first], copies.size - 1)
-            original[rows] = original[original[rows]]
-            np.bitwise_or.at(outcome, original[repeats], outcome[repeats] & int(Outcome.SUSPECT))
+            copies, repeats, outcome = Groups(~is_copy), reports.row[is_copy], self.table.outcome
+            first = np.repeat(reports.row[copies.first], copies.size - 1)
+            self.table.original[repeats] = first
+            np.bitwise_or.at(outcome, first, outcome[repeats] & int(Outcome.SUSPECT))
         return reports.without(is_copy)
 
-    def moved(reports: SortedReports, changed: SortedReports) -> SortedReports:
-        same = changed.height is reports.height and np.array_equal(changed.time, reports.time)
-        return changed if same else in_order(changed)
+    def _moved(self, reports: SortedReports, time: np.ndarray) -> SortedReports:
+        if np.array_equal(time, reports.time):
+            return reports
+        return self._in_order(reports._replace(time=time))
 
-    def with_gates(reports: SortedReports) -> SortedReports:
-        reports = moved(reports, reports._replace(time=timing.stated_times(reports)))
-        return reports._replace(half_gate=timing.half_gates(reports, flags))
+    def _with_gates(self, reports: SortedReports) -> SortedReports:
+        reports = self._moved(reports, self.timing.stated_times(reports))
+        return reports.with_half_gates(self.timing.half_gates(reports, self.flags))
 
-    def leave_out(reports: SortedReports, found: np.ndarray, reason: Outcome) -> SortedReports:
-        outcome[reports.row[found]] |= reason
+    def _without(self, reports: SortedReports, found: np.ndarray, why: Outcome) -> SortedReports:
+        self.table.outcome[reports.row[found]] |= why
         return reports.without(found)
 
-    def cut_at_gaps(reports: SortedReports) -> SortedReports:
-        return reports.cut(reports.intervals() > max_gap)
+    def _one_aircraft_a_run(self, reports: SortedReports) -> SortedReports:
+        """With runs cut at silences, pooled ids parted, and two feeds of one report merged."""
+        reports, tangled = separate_aircraft(reports.cut(reports.intervals > self.max_gap))
+        reports = self._without(reports, tangled, Outcome.SHARED_ID)
+        reports = reports.cut(reports.intervals > self.max_gap)
+        if (merged := merge_feeds(reports)) is not reports:
+            reports, outcome = self._in_order(merged), self.table.outcome
+            outcome[reports.row[~np.isnan(reports.latitude)]] &= ~int(NO_POSITION)
+            outcome[reports.row[~np.isnan(reports.wind_speed)]] &= ~int(NO_WIND)
+        return reports
 
-    reports, tangled = separate_aircraft(cut_at_gaps(in_order(reports)))
-    reports = cut_at_gaps(leave_out(reports, tangled, Outcome.SHARED_ID))
-    if (merged := merge_feeds(reports)) is not reports:
-        reports = in_order(merged)
-        placed = ~np.isnan(reports.latitude)
-        outcome[reports.row[placed]] &= ~int(NO_POSITION)
-        outcome[reports.row[~np.isnan(reports.wind_speed)]] &= ~int(NO_WIND)
-
-    reports = with_gates(reports)
-    reports = leave_out(reports, height_spikes(reports), Outcome.SPIKE)
-    reports = leave_out(reports, end_spikes(reports), Outcome.SPIKE)
-    reports = leave_out(reports, conflicting_heights(reports), Outcome.CONFLICT)
-    stray = stray_positions(reports)
-    outcome[reports.row[stray]] |= Outcome.IMPOSSIBLE_POSITION
-    reports.latitude[stray] = reports.longitude[stray] = np.nan
-
-    interval = reports.intervals()
-    cuts = (interval > max_gap) | lasting_jumps(reports) | _take_offs(reports, interval)
-    reports = with_gates(reports.cut(cuts))
-    number[reports.row] = first_number + reports.run
-
-    runs = Groups(changes(reports.run))
-    alone = runs.spread(reports.time[runs.first] == reports.time[runs.last])
-    too_long = runs.spread(runs.size > MAX_PROFILE_REPORTS)
-    outcome[reports.row] |= mark(alone, Outcome.NO_NEIGHBOUR) | mark(too_long, Outcome.TOO_LONG)
-    reports = reports.without(alone | too_long)
-    reports = moved(reports, timing.centred(reports, flags))
-    return Profiles(reports, outcome, number, original)
+    def _screened(self, reports: SortedReports) -> SortedReports:
+        reports = self._without(reports, height_spikes(reports), Outcome.SPIKE)
+        reports = self._without(reports, end_spikes(reports), Outcome.SPIKE)
+        reports = self._without(reports, conflicting_heights(reports), Outcome.CONFLICT)
+        stray = stray_positions(reports)
+        self.table.outcome[reports.row[stray]] |= Outcome.IMPOSSIBLE_POSITION
+        reports.latitude[stray] = reports.longitude[stray] = np.nan
+        return reports
 
 
-def _take_offs(reports: SortedReports, interval: np.ndarray) -> np.ndarray:
+def _take_offs(reports: SortedReports) -> np.ndarray:
     """Reports after a stop on the ground: a gap low down, with higher flight on both sides."""
-    stretches = Groups(interval >= _SHORTEST_STOP)
+    stretches = Groups(reports.intervals >= _SHORTEST_STOP)
     top = stretches.reduce(np.maximum, reports.height)
     first = stretches.first
     bottom = np.minimum(reports.height[first], reports.height[first - 1])
-    found = np.zeros(len(interval), bool)
+    found = np.zeros(len(reports.row), bool)
     found[first] = (bottom < _HIGHEST_AIRFIELD) & (
         np.minimum(top, np.roll(top, 1)) > bottom + _CIRCUIT_HEIGHT
     )

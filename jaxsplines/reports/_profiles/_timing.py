@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._parsing._reports import Reports
 from ._aircraft import scaled_places
 from ._resolution import is_minute_timed, mend_times, nearest_minute, storage_step
-from ._rows import flagged
 from ._sorting import MICROSECONDS, SortedReports
+from ._stated import Flag
 
 TIMINGS = ("auto", "minute", "second", "truncated", "ncep")
 _MINUTE_HALF_GATE = 30.0
@@ -16,19 +15,7 @@ _MINUTE_HALF_GATE = 30.0
 _SECOND_HALF_GATES = {"joint": 0.5, "slalom": 3.0}
 # An interpolated time has the error of the minutes that it came from, and its own besides.
 _INTERPOLATED_HALF_GATE = 60.0
-_LONGEST_DELAY = 60.0  # s, from a report to its receipt
-
-
-class TimeFlags(NamedTuple):
-    """What the source says of the time in each row of the table."""
-
-    second_missing: np.ndarray
-    time_interpolated: np.ndarray
-    time_of_receipt: np.ndarray
-
-    @classmethod
-    def of(cls, given: Reports) -> "TimeFlags":
-        return cls(*(flagged(given, name) for name in cls._fields))
+_HALF_DELAY = 30.0  # s; half of the longest from a report to its receipt
 
 
 class Timing(NamedTuple):
@@ -55,12 +42,12 @@ class Timing(NamedTuple):
             return nearest_minute(reports.time)
         return mend_times(reports, to_minutes=self.kind != "second")
 
-    def half_gates(self, reports: SortedReports, flags: TimeFlags) -> np.ndarray:
+    def half_gates(self, reports: SortedReports, flags: np.ndarray) -> np.ndarray:
         if not self.detects:
             return np.full(len(reports.row), self.second if self.kind == "second" else self.minute)
         gates = np.full(len(reports.row), _INTERPOLATED_HALF_GATE)
         # Interpolated seconds say nothing of the clock that the others came from.
-        interpolated = flags.time_interpolated[reports.row]
+        interpolated = Flag.TIME_INTERPOLATED.among(flags[reports.row])
         measured = reports.without(interpolated)
         own = np.where(is_minute_timed(measured), self.minute, self.second)
         if (finer := own != self.minute).any():
@@ -68,28 +55,28 @@ class Timing(NamedTuple):
             # With so coarse a step, it no longer shows whether the times were minutes before.
             own[finer] = np.where(step > 60, self.minute, self.second) + step / 2
         gates[~interpolated] = own
-        received = flags.time_of_receipt[reports.row]
-        return gates + received * _LONGEST_DELAY / 2
+        return gates + Flag.TIME_OF_RECEIPT.among(flags[reports.row]) * _HALF_DELAY
 
-    def centred(self, reports: SortedReports, flags: TimeFlags) -> SortedReports:
-        """The reports with each time moved to the middle of its gate; no longer sorted."""
+    def centred(
+        self, reports: SortedReports, flags: np.ndarray
+    ) -> tuple[SortedReports, np.ndarray]:
+        """The reports with their last gates, and the time at the middle of each."""
         if not self.detects:
-            return reports
-        shift = flags.time_of_receipt[reports.row] * -_LONGEST_DELAY / 2
-        if self.kind == "truncated":
-            shift += (reports.half_gate >= self.minute) * self.minute
-        half_gate = reports.half_gate
-        lone = flags.second_missing[reports.row] & (half_gate < self.minute)
+            return reports, reports.time
+        delay = Flag.TIME_OF_RECEIPT.among(flags[reports.row]) * _HALF_DELAY
+        half_gate = reports.half_gate - delay  # that of the clock alone
+        to_the_minute = half_gate >= self.minute
+        shift = (to_the_minute & (self.kind == "truncated")) * self.minute
+        lone = Flag.SECOND_MISSING.among(flags[reports.row]) & ~to_the_minute
         if lone.any():
             earliest = 0.0 if self.kind == "truncated" else -self.minute
             start, end = _between_neighbours(reports, lone, earliest)
-            half_gate = half_gate.copy()
-            shift[lone], half_gate[lone] = (
-                (start + end) / 2,
-                np.maximum((end - start) / 2, self.second),
-            )
-        time = reports.time + np.rint(shift * MICROSECONDS).astype(np.int64)
-        return reports._replace(time=time, half_gate=half_gate)
+            # Where a report was made says nothing of when it was received.
+            start, end = np.where(delay[lone] > 0, [[earliest], [60.0]], [start, end])
+            shift[lone] = (start + end) / 2
+            half_gate[lone] = np.maximum((end - start) / 2, self.second)
+        time = reports.time + np.rint((shift - delay) * MICROSECONDS).astype(np.int64)
+        return reports.with_half_gates(half_gate + delay), time
 
 
 def _between_neighbours(
@@ -122,7 +109,7 @@ def _between_neighbours(
             before, opens = neighbour(middle + step - 1, -np.inf if step <= 0 else np.inf)
             after, closes = neighbour(middle + step, np.inf if step >= 0 else -np.inf)
             opens, closes = np.maximum(opens, earliest), np.minimum(closes, 60)
-            if step and not (opens < closes).any():
+            if step and ((opens >= 60) | (closes <= earliest)).all():
                 break
             detour = distance(before, rows) + distance(rows, after)
             detour -= np.where((before == rows) | (after == rows), 0, distance(before, after))

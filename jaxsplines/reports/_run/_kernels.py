@@ -1,11 +1,12 @@
 """The flight kernels as functions of one lane, and the chunks that suit each."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics._batching import default_chunk_size
 from ..._status import Status
 from ...flights import (
     JointEstimate,
@@ -16,19 +17,42 @@ from ...flights import (
     slalom_estimate,
 )
 from .._profiles._outcomes import Outcome
-from .._profiles._sorting import Groups, SortedReports, changes
-from ._packing import Chunk, Estimates, Layout, Slots, count_gate_edges, plan_chunks
+from .._profiles._sorting import SortedReports
+from ._planning import Chunk, plan_own_lanes, plan_shared_lanes
 
-# On a CPU, 16 lanes of the first length fill the vector units and stay in the cache, where a power
-# of two would collide with itself. Nearly every real profile fits that length.
-_JOINT_LENGTHS = (272, 4352, 34_816, 262_144)
-_JOINT_SLOTS = 34  # for each of the members that `map_batch` would give the device
+# Nearly every real profile fits the first length.
+_JOINT_LENGTHS = (272, 408, 544, *(1088 * 2**power for power in range(9)))
 # The route search needs a lane to itself. Short lanes save padding, but each length is compiled,
 # so they are only for tables with many profiles.
 _SLALOM_LENGTHS = (128, 512, 2048, 8192, 32_768, 131_072, 524_288)
 _SHORT_SLALOM_LENGTHS = (32, 64)
-_SLALOM_SLOTS = 32
 _MANY_PROFILES = 512
+
+
+class Slots(NamedTuple):
+    """The arguments of `flights.Profile` for each lane. Padding has the number -1."""
+
+    time: Any
+    height: Any
+    latitude: Any
+    longitude: Any
+    wind_direction: Any
+    wind_speed: Any
+    half_gate: Any
+    number: Any
+
+
+class Estimates(NamedTuple):
+    """What the kernels give for each report. Time comes as recovered less stated, s."""
+
+    time_offset: Any
+    vertical_speed: Any
+    vertical_speed_sd: Any
+    airspeed: Any
+    airspeed_sd: Any
+    ground_speed: Any
+    ground_speed_sd: Any
+    uncapped_airspeed: Any
 
 
 class JointKernel(eqx.Module):
@@ -42,11 +66,9 @@ class JointKernel(eqx.Module):
             (estimate.status != Status.OK, Outcome.FAILED), (estimate.outlier, Outcome.DISCOUNTED)
         )
 
-    def plan(self, reports: SortedReports, platform: str, devices: int) -> list[Chunk]:
-        """The chunks in which to estimate `reports`."""
-        profiles = Groups(changes(reports.run))
-        layout = Layout(_JOINT_LENGTHS, _JOINT_SLOTS * default_chunk_size(platform), shared=True)
-        return plan_chunks(profiles, profiles.size, layout, devices)
+    def plan(self, reports: SortedReports, slots: int, devices: int) -> list[Chunk]:
+        """The chunks in which to estimate `reports`, with up to so many `slots` on a device."""
+        return plan_shared_lanes(reports.runs.size, _JOINT_LENGTHS, slots, devices)
 
 
 class SlalomKernel(eqx.Module):
@@ -70,15 +92,13 @@ class SlalomKernel(eqx.Module):
             (estimate.capped, Outcome.CAPPED),
         )
 
-    def plan(self, reports: SortedReports, platform: str, devices: int) -> list[Chunk]:
-        """The chunks in which to estimate `reports`. A lane has room for the spline's nodes too."""
-        profiles = Groups(changes(reports.run))
-        short = _SHORT_SLALOM_LENGTHS if len(profiles.size) > _MANY_PROFILES else ()
-        slots = _SLALOM_SLOTS * default_chunk_size(platform)
-        room = np.maximum(profiles.size, count_gate_edges(reports))
-        return plan_chunks(
-            profiles, room, Layout(short + _SLALOM_LENGTHS, slots, shared=False), devices
-        )
+    def plan(self, reports: SortedReports, slots: int, devices: int) -> list[Chunk]:
+        """As for the joint method. A lane has room for a node at each edge of a gate too."""
+        profiles, interval = reports.runs, reports.intervals
+        adjoins = interval <= reports.half_gate + np.roll(reports.half_gate, 1)
+        room = np.maximum(profiles.size, profiles.reduce(np.add, (interval > 0) * (2 - adjoins)))
+        short = _SHORT_SLALOM_LENGTHS if len(room) > _MANY_PROFILES else ()
+        return plan_own_lanes(room, short + _SLALOM_LENGTHS, slots, devices)
 
 
 def _estimates(lane: Slots, estimate: JointEstimate | SlalomEstimate) -> Estimates:

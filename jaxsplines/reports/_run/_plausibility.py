@@ -4,10 +4,9 @@ import numpy as np
 
 from ..._numerics._limits import FASTEST_CLIMB, FASTEST_FLIGHT
 from .._profiles._outcomes import NO_AIRSPEED, Outcome
-from .._profiles._screening import LONG_ZIGZAG, find_gates, zigzags
-from .._profiles._sorting import Groups, SortedReports, changes
-from .._profiles._splitting import Profiles
-from ._packing import Estimates
+from .._profiles._screening import LONG_ZIGZAG, zigzags
+from .._profiles._sorting import Groups, SortedReports
+from ._kernels import Estimates
 
 _FASTEST_STEADY_CLIMB = 75.0  # m/s
 # Over so many seconds on either side of a report, the heights give its vertical speed roughly.
@@ -17,10 +16,9 @@ _THROUGHOUT = 1 / 3
 _FEWEST_FAULTS = 3
 
 
-def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
+def withdraw_implausible(reports: SortedReports, outcome: np.ndarray, found: Estimates) -> None:
     """Empty the estimates of profiles that cannot be right, and give their outcomes the reason."""
-    reports, outcome = profiles.reports, profiles.outcome
-    rows, runs = reports.row, Groups(changes(reports.run))
+    rows, runs = reports.row, reports.runs
     if not len(rows):
         return
     climb = found.vertical_speed[rows]
@@ -38,7 +36,7 @@ def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
 
     too_fast = np.fmax(found.ground_speed[rows], found.airspeed[rows]) > FASTEST_FLIGHT
     withdrawn = rows[too_fast | runs.spread(_throughout(runs, too_fast))]
-    outcome[withdrawn[outcome[withdrawn] & NO_AIRSPEED == 0]] |= Outcome.IMPOSSIBLE_SPEED
+    outcome[withdrawn[~NO_AIRSPEED.among(outcome[withdrawn])]] |= Outcome.IMPOSSIBLE_SPEED
     outcome[withdrawn] &= ~int(Outcome.CAPPED)
     speeds = found.airspeed, found.airspeed_sd, found.uncapped_airspeed
     for column in (*speeds, found.ground_speed, found.ground_speed_sd):
@@ -47,8 +45,8 @@ def withdraw_implausible(profiles: Profiles, found: Estimates) -> None:
 
 def _is_contradictory(reports: SortedReports, climb: np.ndarray) -> np.ndarray:
     """Whether, at many of a profile's times, its heights zigzag or belie its vertical speeds."""
-    gates = find_gates(reports)
-    runs, height = Groups(changes(gates.run)), (gates.low + gates.high) / 2
+    gates = reports.gates
+    runs, height = gates.runs, (gates.low + gates.high) / 2
     clock = np.cumsum(np.clip(np.diff(gates.time, prepend=0), 0, 2 * _REACH))
     early = np.maximum(np.searchsorted(clock, clock - _REACH, "right") - 1, runs.spread(runs.first))
     late = np.minimum(np.searchsorted(clock, clock + _REACH), runs.spread(runs.last))

@@ -1,80 +1,91 @@
-"""Run chunks in the background, on every core or device, while the caller prepares more."""
+"""Run a kernel on a table's profiles, on every core or device."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, Self
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
 from ..._host._compiled import run_compiled
-from ..._host._cores import usable_cores
+from ..._host._cores import MOST_THREADS, usable_cores
+from ..._host._devices import Placement
 from ..._numerics._batching import map_batch
-from .._profiles._sorting import SortedReports
-from ._kernels import JointKernel, SlalomKernel
-from ._packing import Chunk, Estimates
+from .._profiles._sorting import MICROSECONDS, SortedReports
+from ._kernels import Estimates, JointKernel, SlalomKernel, Slots
+from ._planning import Chunk, capacity
 
-_MOST_THREADS = 16
 _SCRATCH_BYTES = 32_000_000
 
 
-class Job(NamedTuple):
-    """Chunks under way, each of which counts its reports, and the outcomes that they fill in."""
+def run_kernel(
+    kernel: SlalomKernel | JointKernel,
+    reports: SortedReports,
+    placement: Placement,
+    found: Estimates,
+    advance: Callable[[int], None] = lambda _: None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Write each report's estimates to its row of `found`. `advance` is told of reports done.
 
-    chunks: list[Future[int]]
-    outcome: np.ndarray
+    Returns each report's outcome, and the number of the device that estimated it.
+    """
+    devices, runs = placement.devices, reports.runs
+    outcome, device = np.zeros((2, len(reports.row)), np.int32)
+    kernel = jax.tree.map(lambda leaf: np.asarray(leaf, placement.precision), kernel)
 
-    def finish(self, advance: Callable[[int], None] = lambda _: None) -> np.ndarray:
-        """Each report's outcome. `advance` is told how many more reports are done."""
-        for chunk in self.chunks:
-            advance(chunk.result())
-        return self.outcome
-
-
-class Runner:
-    """A context in which kernels run, and write each report's estimates to its row of `values`."""
-
-    def __init__(self, values: Estimates, dtype: type, devices: tuple[Any, ...]) -> None:
-        self._values, self._dtype, self._devices = values, dtype, devices
-        self._pool = ThreadPoolExecutor(_count_threads(devices))
-        # Once it has freed so large a block, the C library keeps XLA's scratch memory between calls
-        # rather than have the system clear it each time. The block itself is never touched.
-        np.empty(_SCRATCH_BYTES, np.uint8)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-    def start(self, kernel: SlalomKernel | JointKernel, reports: SortedReports) -> Job:
-        """Begin to estimate `reports`."""
-        outcome = np.zeros(len(reports.row), np.int32)
-        kernel = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), kernel)
-        chunks = kernel.plan(reports, self._devices[0].platform, len(self._devices))
-        running = [self._pool.submit(self._run, kernel, reports, c, outcome) for c in chunks]
-        return Job(running, outcome)
-
-    def _run(self, kernel: Any, reports: SortedReports, chunk: Chunk, outcome: np.ndarray) -> int:
-        lanes = chunk.pack(reports, self._dtype)
-        # The scope belongs to a thread, and leaves the caller's own setting alone.
-        with jax.enable_x64(self._dtype == np.float64):
-            if len(self._devices) == 1:
-                found, marks = run_compiled(kernel, lanes, self._devices[0])
+    def run(chunk: Chunk) -> int:
+        first, size = runs.first[chunk.profiles], runs.size[chunk.profiles]
+        place = np.arange(size.sum()) - np.repeat(size.cumsum() - size, size)
+        first, slot = np.repeat(first, size), place + np.repeat(chunk.start, size)
+        source, share = first + place, chunk.shape[0] // len(devices)
+        lanes = _pack(reports, source, first, slot, chunk.shape, placement.precision)
+        with placement.scope():
+            if len(devices) == 1:
+                estimates, marks = run_compiled(kernel, lanes, devices[0])
             else:
-                found, marks = map_batch(kernel, lanes, devices=self._devices)
-        source, slot = chunk.places()
+                estimates, marks = map_batch(kernel, lanes, devices=devices, chunk_size=share)
         rows = reports.row[source]
-        for column, field in zip(self._values, found, strict=True):
+        for column, field in zip(found, estimates, strict=True):
             if field is not None:
                 column[rows] = np.asarray(field).take(slot)
         outcome[source] = np.asarray(marks).take(slot)
+        device[source] = slot // (share * chunk.shape[1])
         return len(source)
 
+    # Once it has freed so large a block, the C library keeps XLA's scratch memory between calls
+    # rather than have the system clear it each time. The block itself is never touched.
+    np.empty(_SCRATCH_BYTES, np.uint8)
+    chunks = kernel.plan(reports, capacity(placement.platform), len(devices))
+    # One chunk of each shape comes first, so that the shapes compile side by side.
+    leading = {chunk.shape: chunk for chunk in chunks}
+    chunks.sort(key=lambda chunk: leading[chunk.shape] is not chunk)
+    pool = ThreadPoolExecutor(_count_threads(placement))
+    try:
+        for count in pool.map(run, chunks):
+            advance(count)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return outcome, device
 
-def _count_threads(devices: tuple[Any, ...]) -> int:
+
+def _pack(
+    reports: SortedReports,
+    source: np.ndarray,
+    first: np.ndarray,
+    slot: np.ndarray,
+    shape: tuple[int, int],
+    dtype: str,
+) -> Slots:
+    """Times count from each profile's `first` report, while they are still exact integers."""
+    held, number = np.full(shape, source[0]), np.full(shape, -1)
+    held.put(slot, source)
+    number.put(slot, first)
+    time = (reports.time.take(held) - reports.time.take(number)) / MICROSECONDS
+    copied = (getattr(reports, name).take(held) for name in Slots._fields[1:-1])
+    return Slots._make([*(a.astype(dtype, copy=False) for a in (time, *copied)), np.int32(number)])
+
+
+def _count_threads(placement: Placement) -> int:
     """One CPU device runs a call on one core. Several devices need their calls in order."""
-    device, *others = devices
-    if others:
+    if len(placement.devices) > 1:
         return 1
-    return min(usable_cores(), _MOST_THREADS) if device.platform == "cpu" else 2
+    return min(usable_cores(), MOST_THREADS) if placement.platform == "cpu" else 2

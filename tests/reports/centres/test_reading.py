@@ -10,6 +10,7 @@ from jaxsplines.reports import interpret_reports, read_reports
 from jaxsplines.reports._formats import _content
 from jaxsplines.reports._parsing._numbers import shortest_decimals
 from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._stated import Stated
 from jaxsplines.reports._profiles._timing import Timing
 from tests.reports.centres.files import (
     HEIGHTS,
@@ -39,6 +40,10 @@ def gsi(tmp_path):
         return write_netcdf(tmp_path / name, variables, rows="nobs", date_time=2024012315)
 
     return write
+
+
+def sorted_reports(reports):
+    return split_profiles(Stated.of(reports), Timing.choose("joint")).blocks[0]
 
 
 def assert_is_the_climb(reports):
@@ -113,7 +118,7 @@ def test_elevation_stands_in_for_heights_that_are_all_fill_values(ioda):
 
 def test_the_elevation_of_a_whole_profile_is_not_a_height(ioda):
     reports = interpret_reports(ioda(MetaData_height=None, MetaData_stationElevation=[1000.0] * 5))
-    heights = split_profiles(reports, Timing.choose("joint")).reports.height
+    heights = sorted_reports(reports).height
     np.testing.assert_allclose(heights, HEIGHTS[:4], atol=1)
 
 
@@ -163,7 +168,7 @@ def test_gsi(gsi):
 def test_gsi_files_of_temperature_and_wind_make_one_flight(gsi):
     winds = {"u_Observation": [3.0] * 5, "v_Observation": [4.0] * 5, "Observation": None}
     wind = gsi("uv.nc", Observation_Type=[233] * 4 + [220], Prep_QC_Mark=[1.0] * 5, **winds)
-    fitted = split_profiles(interpret_reports([gsi(), wind]), Timing.choose("joint")).reports
+    fitted = sorted_reports(interpret_reports([gsi(), wind]))
     assert fitted.height.tolist() == HEIGHTS[:4]
     np.testing.assert_allclose(fitted.wind_speed, 5)
 
@@ -287,8 +292,7 @@ def test_shortest_decimals_are_those_that_numpy_prints():
 def test_the_sample_files_give_the_profiles_of_the_clean_table(name, shared_data):
     folder = shared_data.parent / "cases" / "reports"
     clean, found = (
-        split_profiles(interpret_reports(folder / file), Timing.choose("joint")).reports
-        for file in ("clean_30_profiles.csv", name)
+        sorted_reports(interpret_reports(folder / file)) for file in ("clean_30_profiles.csv", name)
     )
     fields = ["row", "run", "time", "half_gate", "height", "latitude", "longitude"]
     for field in fields:

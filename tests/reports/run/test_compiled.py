@@ -11,7 +11,7 @@ from jaxsplines._host import _compiled, _executables
 
 SCRIPT = """
 import equinox as eqx, jax, numpy as np
-from jaxsplines.reports._run._compiled import run_compiled
+from jaxsplines._host._compiled import run_compiled
 
 class Scale(eqx.Module):
     factor: np.ndarray

@@ -1,16 +1,16 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxsplines import recover
+from jaxsplines._host._devices import Placement
 from jaxsplines.flights import JointParameters
 from jaxsplines.reports._profiles import _splitting
 from jaxsplines.reports._profiles._outcomes import Outcome
 from jaxsplines.reports._profiles._sorting import SortedReports
-from jaxsplines.reports._run._kernels import JointKernel, SlalomKernel
-from jaxsplines.reports._run._packing import Estimates
-from jaxsplines.reports._run._runner import Runner
+from jaxsplines.reports._run._kernels import Estimates, JointKernel, SlalomKernel
+from jaxsplines.reports._run._planning import capacity
+from jaxsplines.reports._run._runner import run_kernel
 
 KERNELS = {
     "joint": JointKernel(JointParameters.default()),
@@ -38,40 +38,68 @@ def climbs(sizes):
 
 def estimates(method, reports, rows):
     values = Estimates(*np.full((len(Estimates._fields), rows), np.nan))
-    with Runner(values, np.float64, tuple(jax.devices())) as runner:
-        outcome = runner.start(KERNELS[method], reports).finish()
+    outcome, _ = run_kernel(KERNELS[method], reports, Placement.choose("cpu", None), values)
     return np.transpose(values)[reports.row], outcome
 
 
+def reports_by_device(chunks, sizes, devices):
+    counts = np.zeros(devices)
+    for profiles, start, shape in chunks:
+        np.add.at(counts, start * devices // np.prod(shape), np.take(sizes, profiles))
+    return counts
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize("devices", [1, 3])
 @pytest.mark.parametrize("method", KERNELS)
-def test_chunks_hold_every_profile_whole_and_once(method, devices):
-    sizes = [*np.random.default_rng(0).integers(2, 90, 600), 272, 273, 5000]
-    reports, found = climbs(sizes), []
-    for chunk in KERNELS[method].plan(reports, "cpu", devices):
-        lanes = chunk.pack(reports._replace(height=reports.row), np.float32)
-        assert len(lanes.time) % devices == 0
-        for time, rows, number in zip(lanes.time, lanes.height, lanes.number, strict=True):
-            parts = np.split(np.arange(len(time)), np.flatnonzero(np.diff(number)) + 1)
-            parts = [part for part in parts if number[part[0]] >= 0]
-            assert method == "joint" or len(parts) <= 1
-            assert all(time[part[0]] == 0 for part in parts)
-            found += [rows[part].tolist() for part in parts]
-    assert sorted(found) == [rows.tolist() for rows in np.split(reports.row, np.cumsum(sizes)[:-1])]
+def test_chunks_hold_every_profile_whole_and_once(method, devices, platform):
+    sizes = np.array([*np.random.default_rng(0).integers(2, 90, 1600), 272, 273, 700, 20_000])
+    chunks = KERNELS[method].plan(climbs(sizes), capacity(platform), devices)
+    assert sorted(np.concatenate([chunk.profiles for chunk in chunks])) == [*range(len(sizes))]
+    for profiles, start, (lanes, length) in chunks:
+        order = np.argsort(start)
+        first, last = start[order], (start + sizes[profiles] - 1)[order]
+        assert lanes % devices == 0
+        assert (first // length == last // length).all()
+        assert (np.append(first[1:], lanes * length) > last).all()
+        assert method == "joint" or not (first % length).any()
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+@pytest.mark.parametrize(("method", "least"), [("joint", 0.85), ("slalom", 0.4)])
+def test_every_accelerator_gets_an_equal_share_of_full_lanes(method, least, devices):
+    sizes = np.random.default_rng(0).lognormal(3.2, 0.7, 20_000).astype(int).clip(3, 250)
+    sizes = np.append(sizes, [400] * 60)
+    chunks = KERNELS[method].plan(climbs(sizes), capacity("gpu"), devices)
+    assert sizes.sum() > least * sum(np.prod(chunk.shape) for chunk in chunks)
+    np.testing.assert_allclose(
+        reports_by_device(chunks, sizes, devices), sizes.sum() / devices, 0.01
+    )
+    assert method == "slalom" or len(chunks) == 1
+
+
+def test_a_profile_just_too_long_for_a_lane_takes_a_slightly_longer_one():
+    chunks = KERNELS["joint"].plan(climbs([273] + [30] * 900), capacity("cpu"), 1)
+    assert [chunk.shape[1] for chunk in chunks] == [408] + [272] * 6
+
+
+def test_a_table_of_no_profiles_has_no_chunks():
+    nothing = climbs([3]).take(np.arange(0))
+    assert [kernel.plan(nothing, capacity("cpu"), 2) for kernel in KERNELS.values()] == [[], []]
 
 
 def test_the_joint_method_fills_chunks_of_one_shape():
     reports = climbs(np.random.default_rng(0).geometric(1 / 12, 9000) + 1)
-    chunks = KERNELS["joint"].plan(reports, "cpu", 1)
+    chunks = KERNELS["joint"].plan(reports, capacity("cpu"), 1)
     (shape,) = {chunk.shape for chunk in chunks}
     assert (len(chunks) - 1) * np.prod(shape) < 1.01 * len(reports.row)
 
 
 def test_slalom_has_one_shape_for_a_small_table_and_room_for_every_gate_edge():
     reports = climbs([2, 20, 40, 100])
-    assert len(KERNELS["slalom"].plan(reports, "cpu", 1)) == 1
+    assert len(KERNELS["slalom"].plan(reports, capacity("cpu"), 1)) == 1
     apart = reports._replace(time=reports.row * 10**8)
-    assert max(chunk.shape[1] for chunk in KERNELS["slalom"].plan(apart, "cpu", 1)) >= 200
+    assert max(chunk.shape[1] for chunk in KERNELS["slalom"].plan(apart, capacity("cpu"), 1)) >= 200
 
 
 @pytest.mark.parametrize("method", KERNELS)
@@ -100,10 +128,20 @@ def test_a_table_in_blocks_gives_what_it_gives_whole(method, monkeypatch):
     table.loc[20, "height"] = 9000
     table.loc[80:103, "time"] += pd.Timedelta(hours=2)
     table = pd.concat([table, table[::11]]).sample(frac=1, random_state=0)
-    whole, calls = recover(table, method), []
+    whole, blocks = recover(table, method), []
     monkeypatch.setattr(_splitting, "_BLOCK_REPORTS", 25)
-    blocks = recover(table, method, progress=lambda *counts: calls.append(counts))
-    pd.testing.assert_frame_equal(blocks, whole, rtol=1e-10, atol=1e-10)
+    monkeypatch.setattr(_splitting, "on_cores", lambda f, rows: blocks.extend(rows) or map(f, rows))
+    pd.testing.assert_frame_equal(recover(table, method), whole, rtol=1e-10, atol=1e-10)
     assert whole["profile"].max() == 8
+    assert len(blocks) > 3
+
+
+def test_progress_counts_up_to_the_reports_to_fit():
+    reports, calls = climbs([100] * 100), []
+    table = pd.DataFrame(
+        {"aircraft": reports.run, "time": reports.time // 10**6, "height": reports.height}
+    )
+    recover(table, "slalom", progress=lambda *counts: calls.append(counts))
     assert len(calls) > 3
-    assert calls[-1][0] == calls[0][1]
+    assert calls == sorted(calls)
+    assert (calls[0], calls[-1]) == ((0, 10_000), (10_000, 10_000))

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._profiles._outcomes import describe
+from jaxsplines.reports._profiles._outcomes import STATUS
 from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._stated import Stated
 from jaxsplines.reports._profiles._timing import Timing
 
 CYCLE = pd.Timestamp("2024-01-23 12:00")
@@ -40,14 +41,16 @@ def to_the_minute(seconds, *arguments, **options):
 
 def fitted(table, timing="auto", **options):
     """For each row, the report that is fitted for it; `time` counts seconds from the cycle."""
-    profiles = split_profiles(interpret_reports(table, **options), Timing.choose("joint", timing))
-    reports = profiles.reports
+    profiles = split_profiles(
+        Stated.of(interpret_reports(table, **options)), Timing.choose("joint", timing)
+    )
+    (reports,) = profiles.blocks
     found = pd.DataFrame({name: getattr(reports, name) for name in FITTED}, reports.row)
     found["time"] = (found["time"] - CYCLE.value // 1000) / 1e6
     found["profile"] = reports.run
     found = found.reindex(profiles.original).set_axis(table.index)
     return found.assign(
-        report=profiles.original, status=describe(profiles.outcome[profiles.original])
+        report=profiles.original, status=STATUS.describe(profiles.outcome[profiles.original])
     )
 
 

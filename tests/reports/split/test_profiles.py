@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxsplines.reports import interpret_reports
-from jaxsplines.reports._profiles._outcomes import describe
+from jaxsplines.reports._profiles._outcomes import STATUS
 from jaxsplines.reports._profiles._splitting import split_profiles
+from jaxsplines.reports._profiles._stated import Stated
 from jaxsplines.reports._profiles._timing import Timing
 
 MINUTES = 60.0 * np.arange(12)
@@ -16,11 +17,11 @@ CLIMB = 500 + 10 * MINUTES
 def split(time, height, **columns):
     columns = {"aircraft": "A", "time": np.asarray(time, float), "height": height, **columns}
     given = interpret_reports(pd.DataFrame(columns), units={"height": "m", "time": "s"})
-    return split_profiles(given, Timing.choose("slalom"))
+    return split_profiles(Stated.of(given), Timing.choose("slalom"))
 
 
 def rows_with(words, profiles):
-    return [row for row, status in enumerate(describe(profiles.outcome)) if words in status]
+    return [row for row, status in enumerate(STATUS.describe(profiles.outcome)) if words in status]
 
 
 def changed(values, changes):
@@ -53,8 +54,8 @@ def changed(values, changes):
 def test_impossible_heights_and_only_those_are_left_out(faults):
     profiles = split(MINUTES, changed(CLIMB, faults))
     assert rows_with("impossible height", profiles) == sorted(faults)
-    assert sorted(profiles.reports.row) == sorted(set(range(12)) - set(faults))
-    assert not profiles.reports.run.any()
+    assert sorted(profiles.blocks[0].row) == sorted(set(range(12)) - set(faults))
+    assert not profiles.blocks[0].run.any()
 
 
 def test_a_spike_is_found_among_the_reports_of_one_minute():
@@ -74,7 +75,7 @@ def test_a_spike_is_found_among_the_reports_of_one_minute():
 )
 def test_lively_flight_is_not_a_fault(height):
     profiles = split(MINUTES[: len(height)], height)
-    assert len(profiles.reports.row) == len(height)
+    assert len(profiles.blocks[0].row) == len(height)
     assert not profiles.number.any()
 
 
@@ -126,12 +127,12 @@ def test_the_date_line_is_no_jump():
     ],
 )
 def test_timing_is_detected(time, expected):
-    assert split(time, 100.0 * np.arange(len(time))).reports.half_gate.tolist() == expected
+    assert split(time, 100.0 * np.arange(len(time))).blocks[0].half_gate.tolist() == expected
 
 
 def test_pressure_gives_the_standard_height():
     profiles = split([0, 60], [5574, np.nan], pressure=[np.nan, 50_000])
-    np.testing.assert_allclose(profiles.reports.height, 5574, atol=1)
+    np.testing.assert_allclose(profiles.blocks[0].height, 5574, atol=1)
 
 
 def test_only_exact_copies_are_repeats():
@@ -142,5 +143,5 @@ def test_only_exact_copies_are_repeats():
 def test_an_overlong_profile_is_refused_and_the_rest_kept():
     size = 250_001
     profiles = split([*range(size), 0, 60], np.zeros(size + 2), aircraft=["A"] * size + ["B"] * 2)
-    assert "over the limit of 250,000" in describe(profiles.outcome)[0]
-    assert profiles.reports.row.tolist() == [size, size + 1]
+    assert "over the limit of 250,000" in STATUS.describe(profiles.outcome)[0]
+    assert profiles.blocks[0].row.tolist() == [size, size + 1]

@@ -1,0 +1,52 @@
+"""What became of each row, as bits; and the words for those, which only the user reads."""
+
+from collections.abc import Mapping
+from enum import IntFlag
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._parsing._numbers import distinct_texts
+
+
+class Code(IntFlag):
+    """Flags that are kept in an array, with an entry for each row."""
+
+    def at(self, where: np.ndarray) -> np.ndarray:
+        """These flags at the marked rows and nothing elsewhere, to be combined with `|`."""
+        return where * np.int32(self)
+
+    def among(self, codes: np.ndarray) -> np.ndarray:
+        """Whether each row has any of these flags."""
+        return codes & int(self) > 0
+
+
+class Wording(NamedTuple):
+    """The words for `reasons` to have no result, and for `remarks` on one.
+
+    A reason hides the remarks, but for those that are `always` shown.
+    """
+
+    reasons: Mapping[Any, str]
+    remarks: Mapping[Any, str]
+    always: int = 0
+
+    def describe(self, codes: np.ndarray) -> Any:
+        """A status column, which begins with "ok" exactly where there is no reason."""
+
+        def words(code: int) -> str:
+            reasons = [text for flag, text in self.reasons.items() if flag & code]
+            shown = code & self.always if reasons else code
+            remarks = [text for flag, text in self.remarks.items() if flag & shown]
+            return "; ".join([*(reasons or ["ok"]), *remarks])
+
+        places, distinct = pd.factorize(codes)
+        return pd.Series([*map(words, distinct.tolist()), ""]).array.take(places)
+
+    def read(self, status: Any) -> np.ndarray:
+        """The codes behind a status column that was saved. A released wording must stay known."""
+        flags = {text: int(flag) for flag, text in {**self.reasons, **self.remarks}.items()}
+        places, texts = distinct_texts(status)
+        codes = [sum(flags.get(part, 0) for part in {*text.split("; ")}) for text in texts]
+        return np.array(codes, np.int32)[places]
