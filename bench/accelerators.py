@@ -31,7 +31,7 @@ TPU_SCRATCH_MB = {
     "correction_matrix": 300,
     "adjust, open": 400,
 }
-GPU_LAUNCHES = {"adjust, open": 2000}
+GPU_LAUNCHES = {"adjust, open": 2000, "joint_estimate": 90_000}
 QUICK = {"tpu": ["track, n = 4", "correction_matrix"], "cuda": ["adjust, open"]}
 _CHECKED_MEMBERS = 256
 

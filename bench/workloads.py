@@ -133,8 +133,8 @@ def climbs(reports: int) -> Draw:
     return draw
 
 
-def _on_profile(function: Callable[..., Any], field: str) -> Callable[..., jax.Array]:
-    return lambda *reports: getattr(function(flights.Profile(*reports, 8.0, 270.0, 10.0)), field)
+def _on_profile(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *reports: function(flights.Profile(*reports, 8.0, 270.0, 10.0))
 
 
 def _key(number: jax.Array) -> jax.Array:
@@ -285,11 +285,9 @@ WORKLOADS = {
     "error_reduction": Workload(
         lambda courant: thompson.error_reduction(courant, noise_sd=0.1).by_time, normal(()), 4096
     ),
-    "slalom_estimate": Workload(_on_profile(flights.slalom_estimate, "time"), climbs(32), 8192),
-    "joint_estimate": Workload(_on_profile(flights.joint_estimate, "time"), climbs(272), 1024),
-    "airspeed_estimate": Workload(
-        _on_profile(flights.airspeed_estimate, "airspeed"), climbs(32), 8192
-    ),
+    "slalom_estimate": Workload(_on_profile(flights.slalom_estimate), climbs(32), 8192),
+    "joint_estimate": Workload(_on_profile(flights.joint_estimate), climbs(272), 1024),
+    "airspeed_estimate": Workload(_on_profile(flights.airspeed_estimate), climbs(32), 8192),
     "order_reports": Workload(
         lambda *reports: flights.order_reports(flights.Profile(*reports, 8.0)), climbs(32), 8192
     ),

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,18 @@ def atomic_write(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator
         draft.unlink(missing_ok=True)
 
 
+def remove_drafts(folder: Path, paths: Iterable[Path]) -> None:
+    """Delete what a process that was killed left in `folder` while it wrote any of `paths`."""
+    prefixes = tuple(map(_draft_prefix, paths))
+    for draft in folder.glob(".draft-*"):
+        if draft.name.startswith(prefixes):
+            draft.unlink(missing_ok=True)
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".draft-{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
 def _create_draft(path: PathLike, inputs: Iterable[PathLike]) -> tuple[Path, Path]:
     given = Path(path).expanduser()
     if any(same_file(given, Path(source).expanduser()) for source in inputs):
@@ -50,7 +63,7 @@ def _create_draft(path: PathLike, inputs: Iterable[PathLike]) -> tuple[Path, Pat
         raise InputError(f"cannot write {path}: it is read-only")
     if not target.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {given.parent} does not exist")
-    draft = target.with_name(f".draft-{secrets.token_hex(6)}{given.suffix}")
+    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(6)}{given.suffix}")
     try:
         draft.touch(exist_ok=False)
     except OSError as error:

@@ -11,18 +11,28 @@ from .._errors import InputError
 from .._host._destinations import STREAM, save_figure
 from .._host._files import atomic_write, same_file
 from ._options import (
+    OUTPUT,
     ColumnOption,
     DateOrderOption,
     DecimalOption,
+    DeviceOption,
     EncodingOption,
-    OutputOption,
+    PrecisionOption,
     QuietOption,
     UnitsOption,
     option,
     read_inputs,
+    reading_options,
 )
 from ._recover import Method
-from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
+from ._running import (
+    check_destinations,
+    plain_warnings,
+    progress_bar,
+    protected_paths,
+    summary,
+    where_run,
+)
 from ._runtime import compiling_for, start_jax
 
 
@@ -41,7 +51,7 @@ def bias(
             show_default=False,
         ),
     ],
-    output: OutputOption,
+    output: Annotated[Path, OUTPUT],
     plot: Annotated[
         Path | None,
         option("Output", "Draw the bias before and after, and the worst aircraft.", metavar="FILE"),
@@ -92,6 +102,8 @@ def bias(
     date_order: DateOrderOption = None,
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,
+    precision: PrecisionOption = None,
+    device: DeviceOption = None,
 ) -> None:
     """Estimate each aircraft's temperature bias, and remove it.
 
@@ -116,14 +128,14 @@ def bias(
     from .. import reports
 
     earlier = prior and reports.load_coefficients(prior)
-    given = read_inputs(inputs, column, units, date_order, decimal, encoding)
+    given = read_inputs(inputs, reading_options(column, units, date_order, decimal, encoding))
     start_jax()
     import jax
 
     leader = jax.process_index() == 0
     shown = leader and not quiet
     with (
-        compiling_for(len(given), shown=shown),
+        compiling_for(len(given), shown=shown, device=device),
         progress_bar(shown=shown) as progress,
         plain_warnings(),
     ):
@@ -135,6 +147,8 @@ def bias(
             prior=earlier,
             fit=not no_fit,
             progress=progress,
+            precision=precision and precision.value,
+            device=device,
         )
     if not leader:
         return
@@ -153,5 +167,12 @@ def bias(
         recovered = "recover" in correction.table.attrs
         speeds = summary(correction.table) if recovered else ["Used the speeds in the input."]
         written = [f"Wrote {path}" for path in (output, save, plot) if path and str(path) != STREAM]
-        lines = [*given.notes, *speeds, str(correction), "", *written]
+        lines = [
+            *given.notes,
+            *speeds,
+            f"Corrected {where_run(correction.table.attrs['bias'])}",
+            str(correction),
+            "",
+            *written,
+        ]
         typer.echo("\n".join(lines).rstrip(), err=str(output) == STREAM)

@@ -13,6 +13,7 @@ from ._options import (
     EncodingOption,
     UnitsOption,
     read_inputs,
+    reading_options,
 )
 
 _PROGRESS_LINES = 10
@@ -59,7 +60,7 @@ def fit(
       jaxsplines fit flights.csv -o parameters.json --airspeed true_airspeed
     """
     check_output(output, inputs=inputs)
-    reports = read_inputs(inputs, column, units, date_order, decimal, encoding)
+    reports = read_inputs(inputs, reading_options(column, units, date_order, decimal, encoding))
 
     from ._runtime import start_jax
 

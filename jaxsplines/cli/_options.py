@@ -1,6 +1,6 @@
 """The flags that the commands on reports share."""
 
-from pathlib import Path
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -17,9 +17,17 @@ def option(panel: str, description: str, *names: str, metavar: str | None = None
     )
 
 
-OutputOption = Annotated[
-    Path,
-    option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o"),
+class Precision(StrEnum):
+    float64 = "float64"
+    float32 = "float32"
+
+
+OUTPUT = option("Output", "A .csv, .tsv, .csv.gz, .parquet or .nc file, or -.", "--output", "-o")
+PrecisionOption = Annotated[
+    Precision | None, option("Computing", "float64 by default, but float32 on a TPU.")
+]
+DeviceOption = Annotated[
+    str | None, option("Computing", "By default, JAX's choice.", metavar="cpu|gpu|tpu")
 ]
 QuietOption = Annotated[bool, option("Output", "Print only warnings and errors.", "--quiet", "-q")]
 ColumnOption = Annotated[
@@ -51,25 +59,28 @@ EncodingOption = Annotated[
 ]
 
 
-def read_inputs(
-    inputs: list[str],
+def reading_options(
     column: list[str] | None,
     units: list[str] | None,
     date_order: str | None,
     decimal: str | None,
     encoding: str | None,
-) -> "Reports":
+) -> dict[str, Any]:
+    """The flags as `read_reports` takes them."""
+    return {
+        "columns": {role: name or None for role, name in _pairs("--column", column).items()},
+        "units": _pairs("--units", units),
+        "date_order": date_order,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+
+
+def read_inputs(inputs: list[str], reading: dict[str, Any]) -> "Reports":
     """The reports in the files, after a warning for whatever could not be read."""
     from ..reports import interpret_reports
 
-    reports = interpret_reports(
-        inputs,
-        columns={role: name or None for role, name in _pairs("--column", column).items()},
-        units=_pairs("--units", units),
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    reports = interpret_reports(inputs, **reading)
     if not len(reports):
         raise InputError(f"{', '.join(inputs)}: there is a header but no report")
     for loss in reports.losses:

@@ -10,18 +10,28 @@ from .._errors import InputError
 from .._host._destinations import STREAM, save_figure
 from .._host._extras import import_extra
 from ._options import (
+    OUTPUT,
     ColumnOption,
     DateOrderOption,
     DecimalOption,
+    DeviceOption,
     EncodingOption,
-    OutputOption,
+    PrecisionOption,
     QuietOption,
     UnitsOption,
     option,
     read_inputs,
+    reading_options,
 )
-from ._running import check_destinations, plain_warnings, progress_bar, protected_paths, summary
-from ._runtime import compiling_for, read_while_starting
+from ._running import (
+    archive_summary,
+    check_destinations,
+    plain_warnings,
+    progress_bar,
+    protected_paths,
+    summary,
+)
+from ._runtime import compiling_for, read_while_starting, start_jax
 
 
 class Method(StrEnum):
@@ -37,11 +47,6 @@ class Timing(StrEnum):
     ncep = "ncep"
 
 
-class Precision(StrEnum):
-    float64 = "float64"
-    float32 = "float32"
-
-
 def recover(
     inputs: Annotated[
         list[str],
@@ -52,7 +57,24 @@ def recover(
             show_default=False,
         ),
     ],
-    output: OutputOption,
+    output: Annotated[Path | None, OUTPUT] = None,
+    output_dir: Annotated[
+        Path | None,
+        option(
+            "Output",
+            "In place of --output, a result for each input, under its stem. A run that was stopped "
+            "goes on where it left off.",
+            metavar="DIR",
+        ),
+    ] = None,
+    extension: Annotated[
+        str | None,
+        option(
+            "Output",
+            "For --output-dir: csv (the default), tsv, csv.gz, parquet or nc.",
+            metavar="EXT",
+        ),
+    ] = None,
     annotate: Annotated[
         Path | None,
         option("Output", "Copy an IODA or ODB-2 input, with the results added.", metavar="COPY"),
@@ -104,12 +126,8 @@ def recover(
         Path | None,
         option("Estimating", "The joint estimator's parameters, from jaxsplines fit."),
     ] = None,
-    precision: Annotated[
-        Precision | None, option("Computing", "float64 by default; float32 suits accelerators.")
-    ] = None,
-    device: Annotated[
-        str | None, option("Computing", "By default, JAX's choice.", metavar="cpu|gpu|tpu")
-    ] = None,
+    precision: PrecisionOption = None,
+    device: DeviceOption = None,
 ) -> None:
     """Recover the true time, vertical speed and airspeed of aircraft reports.
 
@@ -118,44 +136,50 @@ def recover(
       jaxsplines recover amdar.bufr -o speeds.csv --plot profiles.png
       jaxsplines recover log.csv -o speeds.csv --units height=ft
       jaxsplines recover aircraft.nc -o speeds.csv --annotate with_rates.nc
+      jaxsplines recover 2024/*.bufr --output-dir speeds
     """
+    reading = reading_options(column, units, date_order, decimal, encoding)
+    settings: dict[str, Any] = {
+        "method": method.value,
+        "timing": timing and timing.value,
+        "half_gate": half_gate,
+        "max_gap": max_gap,
+        "time_scale": time_scale,
+        "airspeed_method": airspeed_method,
+        "parameters": parameters,
+        "precision": precision and precision.value,
+        "device": device,
+        "extension": extension,
+    }
+    settings = {name: value for name, value in settings.items() if value is not None}
+    if output_dir is not None:
+        if any((output, annotate, ioda, plot, plot_airspeed)):
+            raise InputError("--output-dir cannot go with --output, --annotate, --ioda or a plot")
+        return _recover_archive(inputs, output_dir, reading | settings, quiet)
+    if output is None:
+        raise typer.BadParameter("give one, or --output-dir", param_hint="'--output' / '-o'")
+    if extension is not None:
+        raise InputError("--extension is for --output-dir; that of --output is in its name")
     protected = protected_paths(inputs, parameters)
     check_destinations(output, protected, figures=[plot, plot_airspeed], others=[annotate, ioda])
     if annotate:
         _check_annotation(inputs, annotate)
     if ioda:
         import_extra("netCDF4", "netcdf", "writing IODA")
-    given = read_while_starting(
-        inputs, lambda: read_inputs(inputs, column, units, date_order, decimal, encoding)
-    )
+    given = read_while_starting(inputs, lambda: read_inputs(inputs, reading))
 
     import jax
 
     from .. import reports
 
     leader = jax.process_index() == 0
-    settings: dict[str, Any] = {
-        "timing": timing and timing.value,
-        "half_gate": half_gate,
-        "max_gap": max_gap,
-        "time_scale": time_scale,
-        "airspeed_method": airspeed_method,
-        "parameters": parameters and reports.load_parameters(parameters),
-        "precision": precision and precision.value,
-        "device": device,
-    }
     shown = leader and not quiet
     with (
         compiling_for(len(given), shown=shown, device=device),
         progress_bar(shown=shown) as progress,
         plain_warnings(),
     ):
-        result = reports.recover(
-            given,
-            method.value,
-            progress=progress,
-            **{name: value for name, value in settings.items() if value is not None},
-        )
+        result = reports.recover(given, progress=progress, **_with_parameters(settings))
     if not leader:
         return
     with plain_warnings():
@@ -174,6 +198,30 @@ def recover(
         lines = [*given.notes, *summary(result)]
         lines += [f"Wrote {path}" for path in written if path != STREAM]
         typer.echo("\n".join(lines), err=str(output) == STREAM)
+
+
+def _recover_archive(
+    inputs: list[str], folder: Path, settings: dict[str, Any], quiet: bool
+) -> None:
+    start_jax()
+    from ..reports import recover_files
+
+    # How many reports there are is not known until all have been read.
+    with (
+        compiling_for(None, shown=not quiet),
+        progress_bar(shown=not quiet) as progress,
+        plain_warnings(),
+    ):
+        listing = recover_files(inputs, folder, progress=progress, **_with_parameters(settings))
+    if not quiet:
+        typer.echo("\n".join(archive_summary(listing, folder)))
+
+
+def _with_parameters(settings: dict[str, Any]) -> dict[str, Any]:
+    from ..reports import load_parameters
+
+    path = settings.get("parameters")
+    return settings | ({"parameters": load_parameters(path)} if path else {})
 
 
 def _check_annotation(inputs: list[str], copy: Path) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -101,4 +101,26 @@ def summary(result: "pd.DataFrame") -> list[str]:
     lines += [f"{count:>11,}  {status}" for status, count in counts.items()]
     if renamed := [used for name, used in settings["names"].items() if used != name]:
         lines.append(f"The input keeps its own column names; results are in {', '.join(renamed)}")
-    return lines
+    return lines + [f"Estimated {where_run(settings)}"] * bool(settings["devices"])
+
+
+def archive_summary(listing: "pd.DataFrame", folder: Path) -> list[str]:
+    """The same for a process's share of an archive."""
+    settings, counts = listing.attrs["recover"], listing.sum(numeric_only=True).to_dict()
+    kept = counts.get("kept", 0)
+    lines = [
+        f"{counts.get('reports', 0):,} reports, method {settings['method']}: "
+        f"{counts.get('with_vertical_speed', 0):,} with a vertical speed, "
+        f"{counts.get('with_airspeed', 0):,} with an airspeed"
+    ]
+    lines += [f"Estimated {where_run(settings)}"] * bool(settings["devices"])
+    return [
+        *lines,
+        f"Results in {folder}: {len(listing) - kept:,} written, {kept:,} already up to date",
+    ]
+
+
+def where_run(settings: dict[str, Any]) -> str:
+    """The precision, and each device with its number of reports."""
+    devices = ", ".join(f"{name} ({count:,})" for name, count in settings["devices"].items())
+    return f"in {settings['precision']} on {devices}"

@@ -65,9 +65,11 @@ def collect_garbage_rarely() -> None:
 
 
 @contextmanager
-def compiling_for(reports: int, *, shown: bool, device: str | None = None) -> Iterator[None]:
+def compiling_for(reports: int | None, *, shown: bool, device: str | None = None) -> Iterator[None]:
     """Compile with the effort that so many reports deserve, and say so if there is a wait."""
     import jax
+
+    from .._host._devices import Placement
 
     option, log, notice = (
         "jax_disable_most_optimizations",
@@ -75,7 +77,8 @@ def compiling_for(reports: int, *, shown: bool, device: str | None = None) -> It
         _Notice(),
     )
     was_quick, level = jax.config.values[option], log.level
-    if reports <= _FEW_REPORTS and (device or jax.default_backend()) == "cpu":
+    is_few = reports is not None and reports <= _FEW_REPORTS
+    if is_few and Placement.choose(device, None).platform == "cpu":
         jax.config.update(option, True)
     if shown:
         log.addHandler(notice)

@@ -5,12 +5,14 @@ by zero.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._numerics._native import run_loop
 from ._profile import Profile
 
 
@@ -62,25 +64,14 @@ class Lane(NamedTuple):
     def accumulate(self, values: Array, carry: Array, *, reverse: bool = False) -> Array:
         """Running sums `total[i] = values[i] + carry[i] * total[i - 1]`, or those from the end."""
 
-        def step(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, carry = inputs
-            total = value + carry * jnp.where(carry == 0, 0, total)
-            return total, total
-
-        carry = keep(
-            ~(self.ends if reverse else self.starts), jnp.broadcast_to(carry, values.shape)
-        )
-        inputs = jnp.moveaxis(values, -1, 0), jnp.moveaxis(carry, -1, 0)
-        totals = jax.lax.scan(step, jnp.zeros_like(values[..., 0]), inputs, reverse=reverse)[1]
-        return jnp.moveaxis(totals, 0, -1)
+        carry = jnp.broadcast_to(carry, values.shape)
+        return _accumulate(values, keep(~(self.ends if reverse else self.starts), carry), reverse)
 
     def running_max(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
-        def step(most: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, starts = inputs
-            most = jnp.where(starts | (value >= most), value, most)
-            return most, most
+        def join(earlier: Array, value: Array, linked: Array) -> Array:
+            return jnp.where(linked & ~(value >= earlier), earlier, value)
 
-        return jax.lax.scan(step, values[0], (values, self.starts))[1]
+        return _scan_along(join, jnp.logical_and, values, ~self.starts)
 
     def fill_gaps(
         self, values: Float[Array, "c n"], known: Bool[Array, " n"], time: Float[Array, " n"]
@@ -97,6 +88,49 @@ class Lane(NamedTuple):
         options = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
         reduced = reduce(values.T, self.first, len(self.first), **options)
         return take(reduced.T, self.first)
+
+
+def _scan_along(
+    join: Callable[[Array, Array, Array], Array],
+    chain: Callable[[Array, Array], Array],
+    values: Array,
+    links: Array,
+    reverse: bool = False,
+) -> Array:
+    """`found[i] = join(found[i - 1], values[i], links[i])`, or the same from the end.
+
+    Two links in a row act as their `chain`. A link of zero, as the first must be, passes nothing.
+    """
+
+    def in_turn(values: Array, links: Array) -> Array:
+        def step(earlier: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (found := join(earlier, *inputs)), found
+
+        inputs = jnp.moveaxis(values, -1, 0), jnp.moveaxis(links, -1, 0)
+        found = jax.lax.scan(step, jnp.zeros_like(values[..., 0]), inputs, reverse=reverse)[1]
+        return jnp.moveaxis(found, 0, -1)
+
+    def by_doubling(values: Array, links: Array) -> Array:
+        """Hillis and Steele (1986): log n steps, each reaching twice as far as the last."""
+
+        def step(state: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+            earlier, further = (jnp.roll(part, -reach if reverse else reach, -1) for part in state)
+            return (join(earlier, *state), chain(further, state[1])), None
+
+        reaches = 2 ** jnp.arange((values.shape[-1] - 1).bit_length(), dtype=jnp.int32)
+        return jax.lax.scan(step, (values, links), reaches)[0][0]
+
+    return run_loop(in_turn, values, links, accelerator=by_doubling)
+
+
+@partial(jax.jit, static_argnames="reverse")
+def _accumulate(values: Array, carry: Array, reverse: bool) -> Array:
+    def passed(earlier: Array, carry: Array) -> Array:
+        return carry * jnp.where(carry == 0, 0, earlier)
+
+    return _scan_along(
+        lambda sum_, value, carry: value + passed(sum_, carry), passed, values, carry, reverse
+    )
 
 
 def keep(mask: Bool[Array, " n"], values: Array) -> Array:

@@ -6,6 +6,7 @@ from .._host._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from ._annotate import annotate
+    from ._archive._recover import recover_files
     from ._bias._correct import correct_temperatures
     from ._bias._correction import BiasCorrection
     from ._fit._training import fit_parameters
@@ -34,6 +35,7 @@ __all__ = [
     "read_levels",
     "read_reports",
     "recover",
+    "recover_files",
     "save_coefficients",
     "save_operators",
     "save_parameters",
@@ -57,6 +59,7 @@ __getattr__ = lazy_attributes(
         "read_levels": "._formats._levels",
         "read_reports": "._reading",
         "recover": "._recover",
+        "recover_files": "._archive._recover",
         "save_coefficients": "._formats._coefficients._files",
         "save_operators": "._formats._operators",
         "save_parameters": "._formats._parameters",

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import InputError
 from .._host._destinations import STREAM
 from .._host._files import PathLike, atomic_write, check_output
-from ._formats._content import detect_format, load
+from ._formats._content import COMPRESSED, detect_format, load
 from ._formats._estimates import recovered_in, times_of, warn_if_restricted
 from ._formats._netcdf._file import opened
 from ._formats._netcdf._ioda import annotate_ioda, require_hdf5
@@ -20,7 +20,6 @@ from ._formats._odb._writing import annotate_odb
 from ._layouts._decoding import Decoded
 from ._parsing._numbers import read_numbers
 
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 _OTHER_FORMATS = {
     "bufr": "BUFR or PREPBUFR",
     "netcdf": "netCDF but not IODA",
@@ -54,7 +53,7 @@ def annotate(result: pd.DataFrame | None, source: PathLike, path: PathLike) -> N
         )
     if STREAM in (str(source), str(path)) or not Path(source).expanduser().is_file():
         raise InputError(f"annotating needs an ordinary file and a name for its copy, not {source}")
-    if Path(path).suffix.lower() in _COMPRESSED:
+    if Path(path).suffix.lower() in COMPRESSED:
         raise InputError(f"cannot write {path}: a copy is not compressed")
     check_output(path, inputs=[source])
     try:

@@ -16,14 +16,14 @@ from ._formats._header import free_name, unique_names
 from ._formats._readers import Input, read_sources
 from ._interpret._table import Interpretation, interpret, interpret_source, without_level_times
 from ._parsing._columns import CANONICAL, role_of
-from ._parsing._numbers import distinct_texts, is_numeric
+from ._parsing._numbers import distinct_texts, is_numeric, text_array
 from ._parsing._options import Options
 from ._parsing._reports import Form, Reports
 from ._parsing._source import Source, counted
 from ._parsing._times._reader import TimeStyle
 from ._parsing._units import CANONICAL_UNITS, DETAIL_UNITS
 
-_ISO_UTC = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ"
+_ISO_UTC = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 
 
@@ -94,35 +94,26 @@ def interpret_reports(
 
 
 def _read_files(paths: Input | Iterable[Input], options: Options, encoding: str | None) -> Reports:
-    """Read and join the inputs, naming the file in any error."""
     single = isinstance(paths, str | os.PathLike) or hasattr(paths, "read")
     inputs: list[Any] = [paths] if single else list(paths)  # pyright: ignore
     if not inputs:
         raise InputError("no input file was given")
-    readings, notes, losses = [], [], []
-    for path in inputs:
-        named = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "input")
-        label = "standard input" if path == "-" else str(named)
-        try:
-            for source in read_sources(path, options, encoding):
-                own = _options_for(source, options, alone=len(inputs) == 1)
-                understood = interpret_source(source, own)
-                if own.columns.get("aircraft", "") is None:
-                    understood.canonical["aircraft"] = label
-                readings.append(_assemble(source, understood))
-                size = counted(len(source.table), "report")
-                notes.append(f"{label}: {'; '.join([size, *source.notes, *understood.notes])}")
-                losses += [f"{label}: {line}" for line in source.losses]
-        except InputError as error:
-            raise InputError(f"{label}: {' '.join(str(error).split())}") from error
-    joined = _join(readings)
-    joined.table.attrs |= {"notes": notes, "losses": losses}
-    # Columns whose role the user left empty are kept, so must be ignored again.
-    ignored = [r for r, name in options.columns.items() if name is None and r != "aircraft"]
-    form = replace(
-        joined._form, time_style=TimeStyle(zone=UTC), options=Options(dict.fromkeys(ignored))
-    )
-    return replace(joined, notes=tuple(notes), losses=tuple(losses), _form=form)
+    joined = _join([read_input(path, options, encoding, len(inputs) == 1) for path in inputs])
+    joined.table.attrs |= {"notes": list(joined.notes), "losses": list(joined.losses)}
+    return joined
+
+
+def read_input(path: Any, options: Options, encoding: str | None, alone: bool) -> Reports:
+    """The reports of one input, which is named in any error. It may be `alone` or one of many."""
+    named = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "input")
+    label, parts = "standard input" if path == "-" else str(named), []
+    try:
+        for source in read_sources(path, options, encoding):
+            understood = interpret_source(source, _options_for(source, options, alone=alone), label)
+            parts.append(_assemble(source, understood, options, label))
+    except InputError as error:
+        raise InputError(f"{label}: {' '.join(str(error).split())}") from error
+    return _join(parts)
 
 
 def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
@@ -141,28 +132,26 @@ def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
     return Options(columns)
 
 
-def _assemble(source: Source, understood: Interpretation) -> Reports:
+def _assemble(source: Source, understood: Interpretation, options: Options, label: str) -> Reports:
     """The input's columns in their places, then the canonical ones that it lacks."""
     table = unique_names(source.table)
-    wanted = dict.fromkeys(CANONICAL[:3]) | dict(understood.stored)
-    stored = {name: pd.Series(understood.canonical.get(name, v)) for name, v in wanted.items()}
-    stored["time"] = stored["time"].dt.tz_localize(UTC)
-    if "aircraft" in understood.verbatim:  # placeholders stay as typed, and are known again
-        codes, typed = distinct_texts(table.loc[:, "aircraft"])
-        texts = pd.Series([*(text or None for text in typed), ""]).array
-        stored["aircraft"] = pd.Series(texts.take(codes, allow_fill=True))
+    stored = dict(understood.stored)
+    stored["time"] = pd.DatetimeIndex(stored["time"]).tz_localize(UTC).array
     reports, given, renamed = {}, {}, {}
+    spelt = None if source.spelt is None else [cells for _, cells in source.spelt.items()]
     for place, (name, cells) in enumerate(table.items()):
         kept = name
         same = name in understood.verbatim and _loses_nothing(cells)
-        if same and name in CANONICAL:
+        if same and name == "aircraft":  # placeholders stay as typed, and are known again
+            reports[name] = _as_texts(cells)
+        elif same and name in CANONICAL:
             reports[name] = stored[name]
         else:
             if not same and (name in CANONICAL or name in stored):
                 kept = renamed[name] = free_name(f"{name}_as_given", list(table.columns))
             reports[kept] = _numbers_if_exact(cells) if source.kind == "typed" else cells
-        if is_numeric(cells) and source.spelt is not None:
-            cells = source.spelt.iloc[:, place]
+        if is_numeric(cells) and spelt is not None:
+            cells = spelt[place]
         if is_numeric(reports[kept]) and reports[kept].dtype != cells.dtype:
             given[name] = cells
     reports |= {name: cells for name, cells in stored.items() if name not in reports}
@@ -172,18 +161,27 @@ def _assemble(source: Source, understood: Interpretation) -> Reports:
     frame.attrs["units"] = {
         name: units[name] for name in reports if name in units and name != "time"
     }
-    form = Form(given_time_style=understood.time_style, given=given, renamed=renamed)
+    # Columns whose role the user left empty are kept, so must be ignored again.
+    ignored = [r for r, name in options.columns.items() if name is None and r != "aircraft"]
+    form = Form(
+        TimeStyle(zone=UTC), Options(dict.fromkeys(ignored)), understood.time_style, given, renamed
+    )
+    notes = [counted(len(source.table), "report"), *source.notes, *understood.notes]
+    told = (f"{label}: {'; '.join(notes)}",), tuple(f"{label}: {loss}" for loss in source.losses)
     canonical = without_level_times(understood.canonical, frame)
-    return Reports(frame, canonical, (), (), form, understood.details, understood.doubts)
+    return Reports(frame, canonical, *told, form, understood.details, understood.doubts)
+
+
+def _as_texts(cells: pd.Series) -> Any:
+    codes, typed = distinct_texts(cells)
+    return text_array([text or None for text in typed], codes)
 
 
 def _loses_nothing(cells: pd.Series) -> bool:
     """Times typed as text come back the same only from the form in which we write them."""
     if cells.name != "time" or cells.dtype.kind == "M":
         return True
-    return bool(
-        pd.Series(distinct_texts(cells)[1][:-1], dtype=object).str.fullmatch(_ISO_UTC).all()
-    )
+    return all(map(_ISO_UTC.fullmatch, distinct_texts(cells)[1][:-1]))
 
 
 def _numbers_if_exact(cells: pd.Series) -> pd.Series:
@@ -200,7 +198,13 @@ def _numbers_if_exact(cells: pd.Series) -> pd.Series:
 
 
 def _join(parts: list[Reports]) -> Reports:
-    parts = [part for part in parts if len(part)] or parts[:1]
+    notes = [note for part in parts for note in part.notes]
+    losses = [loss for part in parts for loss in part.losses]
+    joined = _join_tables([part for part in parts if len(part)] or parts[:1])
+    return replace(joined, notes=tuple(notes), losses=tuple(losses))
+
+
+def _join_tables(parts: list[Reports]) -> Reports:
     first = parts[0]
     if len(parts) == 1:
         return first
@@ -208,7 +212,9 @@ def _join(parts: list[Reports]) -> Reports:
     canonical = pd.concat([part.canonical for part in parts], ignore_index=True)
     details = pd.concat([part._details for part in parts], ignore_index=True)
     doubts = {role: doubt for part in parts for role, doubt in part._doubts.items()}
-    joined = Reports(table, canonical, (), (), Form(), details, doubts)
+    joined = Reports(
+        table, canonical, (), (), Form(first._form.time_style, first._form.options), details, doubts
+    )
     stated = [part.table.attrs["units"] for part in parts]
     units = {name: unit for own in stated for name, unit in own.items()}
     agreed = {
@@ -221,6 +227,9 @@ def _join(parts: list[Reports]) -> Reports:
     given = {}
     for name in dict.fromkeys(name for part in parts for name in part._form.given):
         kept = first._form.renamed.get(name, name)
-        cells: list[Any] = [part._form.given.get(name, part.table[kept]) for part in parts]
+        cells: list[Any] = [
+            part._form.given[name] if name in part._form.given else part.table[kept]
+            for part in parts
+        ]
         given[name] = pd.concat(cells, ignore_index=True)
     return replace(joined, _form=replace(first._form, given=given))

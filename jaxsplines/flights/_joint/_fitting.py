@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._numerics._arrays import Given, as_integer, real_array, require_shape, require_type
+from ..._numerics._compiling import QUICK_OPTIONS
 from .._profile import Profile
 from ._estimate import joint_estimate
 from ._parameters import SCALARS, JointParameters
@@ -116,7 +118,7 @@ def fit_joint_parameters(
     return JointFit(_map_scalars(jnp.exp, free), jnp.asarray(losses, dtype))
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=QUICK_OPTIONS or None)
 @jax.value_and_grad
 def _loss_and_gradient(free: JointParameters, profiles: Profile, truth: dict[str, Array]) -> Array:
     estimate = jax.vmap(joint_estimate, (0, None))(profiles, _map_scalars(jnp.exp, free))

@@ -15,7 +15,9 @@ one vector operation over the batch. XLA stores a quotient but recomputes anythi
 use, so each stage is arranged to end in a division.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,18 +76,40 @@ def solve_posterior(model: Model, starts: Array) -> Posterior:
 
     The state begins afresh wherever a profile `starts`.
     """
-    return run_loop(_sweep, model, starts)
+    stacked = partial(_sweep, scan=_scan_stacked)
+    return run_loop(_sweep, model, starts, accelerator=stacked)
 
 
-def _sweep(model: Model, starts: Array) -> Posterior:
+def _sweep(model: Model, starts: Array, scan: Callable[..., Any] = jax.lax.scan) -> Posterior:
     zero = jnp.zeros_like(model[CLOCK].forcing[0])
     start = [zero for _ in _STATE], {(i, j): zero for i in _STATE for j in _STATE if i <= j}
-    _, filtered = jax.lax.scan(_forward, start, (model, starts))
-    return jax.lax.scan(_backward, start, (model, starts, filtered), reverse=True)[1]
+    _, filtered = scan(_forward, start, (starts, model))
+    return scan(_backward, start, (starts, (model, filtered)), reverse=True)[1]
+
+
+def _scan_stacked(
+    step: Callable[..., Any], start: Any, inputs: tuple, reverse: bool = False
+) -> tuple:
+    """`scan`, with the scalars of each tree in one array: an accelerator launches once an array."""
+    (starts, numbers), layouts = inputs, []
+
+    def stack(tree: Any) -> Array:
+        return jnp.stack(jax.tree.leaves(tree), axis=-1)
+
+    def unstack(like: Any, array: Array) -> Any:
+        return jax.tree.structure(like).unflatten(jnp.unstack(array, axis=-1))
+
+    def stacked_step(state: Array, row: tuple) -> tuple[Array, Array]:
+        state, found = step(unstack(start, state), (row[0], unstack(numbers, row[1])))
+        layouts.append(jax.tree.structure(found))
+        return stack(state), stack(found)
+
+    found = jax.lax.scan(stacked_step, stack(start), (starts, stack(numbers)), reverse=reverse)[1]
+    return None, layouts[0].unflatten(jnp.unstack(found, axis=-1))
 
 
 def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, tuple]:
-    step, starts = inputs
+    starts, step = inputs
     mean, covariance = _restart(state, starts)
     for target, weights in _before_noise(step):
         _transform(mean, covariance, target, weights)
@@ -117,7 +141,7 @@ def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, t
 
 def _backward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, Posterior]:
     adjoint, curvature = list(state[0]), dict(state[1])
-    step, starts, (mean, covariance, updates) = inputs
+    starts, (step, (mean, covariance, updates)) = inputs
     mean = [mean[i] + _dot(_column(covariance, i), adjoint) for i in _STATE]
 
     def variance(i: int) -> Array:

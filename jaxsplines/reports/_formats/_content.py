@@ -17,6 +17,7 @@ from ..._errors import InputError
 MAX_BYTES = 2**30
 """The most that one input may hold, decompressed: some 19 million rows of canonical CSV."""
 
+COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 Format = Literal["bufr", "netcdf", "odb", "parquet", "excel", "text"]
 
 _BLOCK = 2**22

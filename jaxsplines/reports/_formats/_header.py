@@ -1,7 +1,8 @@
 """Finding the header among the first rows of a text file or a sheet, and tidying what is below."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,12 +22,13 @@ _CONVINCING = 3  # roles named in one row
 
 
 def find_header(
-    rows: Sequence[Sequence[str]], columns: Mapping[str, Hashable | None]
+    rows: Iterable[Sequence[str]], columns: Mapping[str, Hashable | None]
 ) -> tuple[int, int]:
     """The row above the data that names the most roles, and how many it names."""
-    best_at = best = 0
+    best_at, best, widths = 0, 0, []
     for at, row in enumerate(rows):
-        score = 0 if _is_data(row) else header_score(row, columns)
+        widths.append(sum(bool(cell.strip()) for cell in row))
+        score = 0 if len(row) < 2 or _is_data(row) else header_score(row, columns)
         if score < _CONVINCING <= len(row) and not _is_data(row) and is_known_header(row):
             score = _CONVINCING
         if best >= _CONVINCING and score < _CONVINCING and any(map(_starts_as_number, row)):
@@ -37,7 +39,6 @@ def find_header(
     if best > 1:
         return best_at, best
     # Nothing is recognised: take the first full row, so that the error can list its names.
-    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
     return widths.index(max(widths)), 0
 
 
@@ -74,35 +75,39 @@ def column_names(header: Sequence[str]) -> list[str]:
 def drop_padding(source: Source, header: Sequence[str]) -> None:
     """Remove blank and ruled rows, repeats of the header, and empty columns with no name."""
     table = source.table
-    columns = [table.iloc[:, place] for place in range(len(header))]
+    columns: list[Any] = [cells for _, cells in table.items()]
     blank = np.ones(len(table), bool)
     for cells in sorted(columns, key=is_numeric, reverse=True):
         if is_numeric(cells):
-            blank &= cells.isna().to_numpy()
-        else:
+            blank &= pd.isna(cells.array)
+        elif blank.any():
             codes, texts = distinct_texts(cells[blank])
             blank[blank] = np.array([is_rule(text) for text in texts])[codes]
     named = np.array([bool(cell.strip()) for cell in header])
     repeats = np.full(len(table), named.any())
-    for cells, heading in zip(columns, header, strict=True):
+    for cells, heading in sorted(
+        zip(columns, header, strict=True), key=lambda p: not is_numeric(p[0])
+    ):
         if heading.strip() and repeats.any():
             spellings = [heading, heading.strip(), f"#{heading}", f"# {heading}"]
-            repeats &= cells.isin(spellings).to_numpy()
+            repeats &= not is_numeric(cells) and cells.isin(spellings).to_numpy()
     if repeats.any():
         source.notes.append(f"{counted(int(repeats.sum()), 'repeat')} of the header skipped")
     keep = ~(blank | repeats)
-    _refuse_other_headers(table, keep)
-    used = named | [cells[keep].notna().any() for cells in columns]
+    _refuse_other_headers(table, columns, keep)
+    used = np.array(
+        [n or cells[keep].notna().any() for n, cells in zip(named, columns, strict=True)]
+    )
     if not (keep.all() and used.all()):
         source.table = table.iloc[keep, used].reset_index(drop=True)
         if source.spelt is not None:
             source.spelt = source.spelt.iloc[keep, used].reset_index(drop=True)
 
 
-def _refuse_other_headers(table: pd.DataFrame, keep: np.ndarray) -> None:
+def _refuse_other_headers(table: pd.DataFrame, columns: list[pd.Series], keep: np.ndarray) -> None:
     """Files joined end to end may order their columns differently, or use other units."""
-    for name, cells in table.items():
-        if is_numeric(cells) or role_of(str(name)) not in UNITS:
+    for cells in columns:
+        if is_numeric(cells) or role_of(str(cells.name)) not in UNITS:
             continue
         codes, texts = distinct_texts(cells)
         words = [at for at, text in enumerate(texts) if text[:1].isalpha() and role_of(text)]
@@ -125,7 +130,7 @@ def unique_names(table: pd.DataFrame) -> pd.DataFrame:
     names: list[str] = []
     for name in map(str, table.columns):
         names.append(free_name(name, [*names, *map(str, table.columns)]) if name in names else name)
-    return table.set_axis(names, axis=1)
+    return table if names == list(table.columns) else table.set_axis(names, axis=1)
 
 
 def free_name(name: str, taken: Sequence[Hashable]) -> str:

@@ -37,6 +37,7 @@ def read_parquet(content: bytes) -> Source:
 
 def write_parquet(frame: pd.DataFrame, units: dict[str, str], path: Path) -> None:
     import_extra("pyarrow", "parquet", "writing Parquet")
+    frame = frame.copy(deep=False)
     for name, column in frame.items():
         if column.dtype == object and _holds_mixed_types(column):
             frame[name] = column.map(as_text, na_action="ignore")

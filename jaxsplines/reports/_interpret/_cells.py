@@ -33,6 +33,7 @@ class Cells:
         self.source, self.options = source, options
         self.table = with_index_columns(source.table)
         self.names = list(self.table.columns)
+        self._columns = [cells for _, cells in self.table.items()]
         self.candidates = find_columns(self.names, options.columns)
         self.spare: dict[str, list[Column]] = {}
         self.export = recognise_export(self.names)
@@ -81,7 +82,7 @@ class Cells:
         return self.candidates[role][0]
 
     def at(self, column: Column) -> pd.Series:
-        return self.table.iloc[:, column.position]
+        return self._columns[column.position]
 
     def cells(self, role: str) -> pd.Series:
         return self.at(self.column(role))

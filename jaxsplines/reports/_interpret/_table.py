@@ -71,15 +71,15 @@ def without_level_times(canonical: pd.DataFrame, table: pd.DataFrame) -> pd.Data
     return canonical.assign(time=np.where(levels > 1, NOT_A_TIME, canonical["time"].to_numpy()))
 
 
-def interpret_source(source: Source, options: Options) -> Interpretation:
-    """Interpret a table, with what its file says about it."""
+def interpret_source(source: Source, options: Options, lone_id: str = "unnamed") -> Interpretation:
+    """Interpret a table, with what its file says about it. `lone_id` is for one with no ids."""
     plain = None if source.kind == "decoded" else translate(source, options)
     table = Cells(source if plain is None else _beside(plain, source, options), options)
     table.notes += plain.notes if plain else []
     table.require_columns()
     times = _read_times(table)
     values: dict[str, Any] = {"time": times.values, **read_position(table), **read_wind(table)}
-    values["aircraft"] = read_ids(table, times.values)
+    values["aircraft"] = read_ids(table, times.values, lone_id)
     values |= read_flags(table)
     values |= read_heights(table, values)
     if times.lacks_second is not None and times.lacks_second.any():
@@ -87,13 +87,14 @@ def interpret_source(source: Source, options: Options) -> Interpretation:
     if times.may_lack_hours:
         _require_hours(table, values)
 
-    stored = {name: values[name] for name in (*CANONICAL, *values) if name in values}
+    absent, index = np.broadcast_to(np.nan, len(source.table)), pd.RangeIndex(len(source.table))
+    values.setdefault("height", absent)
+    stored = {role: values[role] for role in (*CANONICAL, *values) if role in values}
     temperatures, doubts = read_temperatures(table)
     if plain is not None:
         others = {str(name): cells.array for name, cells in plain.table.items()} | temperatures
         stored |= {name: cells for name, cells in others.items() if name not in stored}
         table.verbatim = {name for name in stored if _holds(source.table, name, stored[name])}
-    absent, index = np.broadcast_to(np.nan, len(source.table)), pd.RangeIndex(len(source.table))
     canonical = pd.DataFrame({name: values.pop(name, absent) for name in CANONICAL}, copy=False)
     details = pd.DataFrame(values | temperatures, index, copy=False)
     return Interpretation(

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from .._parsing._numbers import decimal_marks, distinct_texts, is_missing, is_numeric, read_numbers
+from .._parsing._numbers import (
+    decimal_marks,
+    distinct_texts,
+    is_missing,
+    is_numeric,
+    read_numbers,
+    text_array,
+)
 from .._parsing._options import Options
 from .._parsing._source import counted
 from .._parsing._times._calendar import from_seconds
@@ -83,7 +90,7 @@ class Fields:
         texts = [re.sub(r"^'(.*)'$", r"\1", text.strip()).strip() for text in typed]
         # IODA's fill value for text has changed from `*** MISSING ***` to `MISSING*`.
         known = [None if re.fullmatch(r"[* ]*(MISSING|NULL)?[* ]*", t) else t for t in texts]
-        return pd.Series(pd.Series([*known, ""]).array[:-1].take(codes % len(known)))
+        return pd.Series(text_array(known, codes))
 
     def unit(self, name: str) -> str | None:
         """The unit that a field declares, if it is one."""

@@ -1,5 +1,6 @@
 """Tables in a weather centre's own names, put under the plain ones."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -60,8 +61,9 @@ def _is_plain(table: pd.DataFrame) -> bool:
     """Whether it has been translated already, as a result that is read again has."""
     if not all(list(table.columns).count(name) == 1 for name in ("aircraft", "time", "height")):
         return False
-    times = table.loc[:, "time"].dropna().head(1)
-    return times.dtype.kind == "M" or bool(times.astype(str).str.match(r"\d{4}-\d\d-\d\d.").all())
+    times = table["time"].array
+    first = map(str, (times[row] for row in np.flatnonzero(~pd.isna(times))[:1]))
+    return times.dtype.kind == "M" or all(re.match(r"\d{4}-\d\d-\d\d.", text) for text in first)
 
 
 def _has_own(role: str, fields: Fields) -> bool:

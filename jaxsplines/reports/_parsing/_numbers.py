@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from ..._errors import InputError
 from ._units import UNITS, find_unit
 
+TEXT: Any = pd.Series([""]).dtype
 MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "\\n"}
     | {"missing", "unknown", "m", "vrb"}
@@ -55,12 +56,16 @@ def is_numeric(column: pd.Series) -> bool:
 def distinct_texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each cell's index in a list of distinct texts. Missing cells get -1 and the last is blank."""
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = pd.factorize(column.array)
     except TypeError:  # cells that hold lists
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
-    return codes, [
-        value if type(value) is str else as_text(value) for value in distinct.tolist()
-    ] + [""]
+    texts = np.asarray(distinct).tolist() if column.dtype.kind == "O" else distinct.tolist()
+    return codes, [text if type(text) is str else as_text(text) for text in texts] + [""]
+
+
+def text_array(texts: Any, codes: np.ndarray) -> Any:
+    """The reverse of `distinct_texts`, in the type that pandas gives to text."""
+    return pd.array(texts, TEXT).take(codes, allow_fill=True)
 
 
 def as_text(value: object) -> str:
@@ -91,8 +96,7 @@ def read_numbers(
 ) -> Numbers:
     """Read a column of any type. `table_marks` is asked only about cells such as `1,234`."""
     if is_numeric(column):
-        values = column.to_numpy(np.float64, na_value=np.nan)
-        return Numbers(values)
+        return Numbers(column.to_numpy(np.float64, na_value=np.nan))
     codes, texts = distinct_texts(column)
     mark = decimal
     if mark is None and role in _THOUSANDS:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._parsing._numbers import distinct_texts
+from .._parsing._numbers import distinct_texts, text_array
 
 
 class Code(IntFlag):
@@ -42,7 +42,7 @@ class Wording(NamedTuple):
             return "; ".join([*(reasons or ["ok"]), *remarks])
 
         places, distinct = pd.factorize(codes)
-        return pd.Series([*map(words, distinct.tolist()), ""]).array.take(places)
+        return text_array([*map(words, distinct.tolist())], places)
 
     def read(self, status: Any) -> np.ndarray:
         """The codes behind a status column that was saved. A released wording must stay known."""

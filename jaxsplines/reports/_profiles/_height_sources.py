@@ -8,7 +8,7 @@ from ..._numerics._limits import is_valid_height
 from ...flights import pressure_altitude
 from ._sorting import MICROSECONDS, Groups, changes
 
-_STALE = 1800.0  # s; an offset between two sources holds no longer than this
+STALE = 1800.0  # s; an offset between two sources holds no longer than this
 _SEAM_ALLOWANCE = 30.0  # m
 
 
@@ -43,7 +43,7 @@ def choose_heights(
         return height, aircraft
     rows = rows[np.lexsort([height[rows], time[rows], aircraft[rows]])]
     seconds = time[rows] / MICROSECONDS
-    flight = np.cumsum(changes(aircraft[rows]) | (np.diff(seconds, prepend=0) > _STALE))
+    flight = np.cumsum(changes(aircraft[rows]) | (np.diff(seconds, prepend=0) > STALE))
     joined, scale = height[rows], source[rows]
     for kind in range(1, len(levels)):
         own = levels[kind, rows]

@@ -68,7 +68,7 @@ class Estimator:
         kernel = slalom = SlalomKernel(np.asarray(self.time_scale), self.airspeed_method)
         if self.method == "joint":
             kernel = JointKernel(self.parameters or _default_parameters())
-        advance = _counter(progress, len(reports.row))
+        advance = counter(progress, len(reports.row))
         outcome, device = run_kernel(kernel, reports, placement, found, advance)
         if kernel is not slalom and (failed := Outcome.FAILED.among(outcome)).any():
             second_try = run_kernel(slalom, reports.without(~failed), placement, found)
@@ -117,7 +117,7 @@ def _by_row(
     return Recovery(screened(checked, outcome), outcome, number, time, half_gate, found, device)
 
 
-def _counter(progress: Callable[[int, int], None] | None, total: int) -> Callable[[int], None]:
+def counter(progress: Callable[[int, int], None] | None, total: int) -> Callable[[int], None]:
     """A function that adds to the count of reports done, and tells `progress`, first of none."""
     done = 0
 

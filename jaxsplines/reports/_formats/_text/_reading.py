@@ -4,9 +4,9 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from itertools import islice
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 
 import pandas as pd
@@ -16,6 +16,7 @@ from ..._parsing._columns import find_columns
 from ..._parsing._source import Source, counted
 from ..._parsing._units import UNITS
 from .._header import HEADER_ROWS, column_names, drop_padding, find_header, is_rule, units_in_row
+from ._cells import split_cells
 
 UNREAD_COLUMN = "unread_line"
 
@@ -33,9 +34,6 @@ _ENCODING_HINT = 'name the encoding with --encoding (in Python, encoding="cp1250
 _ESCAPED_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
-# Before 3.1, pandas by default rounds the last digit of some numbers wrongly.
-_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def read_text(
@@ -75,15 +73,12 @@ def read_text(
     plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
     table, unread = None, {}
     if _is_regular(body, delimiter, len(header)):
-        table = _parse(body, delimiter, header, columns, plain)
+        table, source.spelt = _parse(body, delimiter, header, columns, plain)
     if table is None:
         body, unread = _regularise(body, delimiter, len(header), first, source.notes)
-        delimiter = ","
-        table = _parse(body, delimiter, header, columns, plain)
+        table, source.spelt = _parse(body, ",", header, columns, plain)
     if table is None:
         raise InputError("its rows cannot be split into columns; look for a stray quotation mark")
-    if plain and len(body) < _LARGE:
-        source.spelt = _parse(body, delimiter, header, columns, plain=False)
     if unread:
         lost = pd.Series({row: text for row, (_, text) in unread.items()})
         for cells in (table,) if source.spelt is None else (table, source.spelt):
@@ -157,18 +152,20 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def _find_dialect(lines: list[str], columns: Mapping[str, Hashable | None]) -> tuple[str, int]:
     """The delimiter and the line that together give the most telling header."""
-    found = {}
+    found, most, text = {}, 0, "".join(lines)
     for delimiter in _DELIMITERS:
-        rows = [split_line(line, delimiter) for line in lines]
+        # Most files are settled by the first line, and a header needs a cell for each role.
+        if most and sum(map(text.count, " \t" if delimiter == " " else delimiter)) < most - 1:
+            continue
+        rows = map(partial(split_line, delimiter=delimiter), lines)
         if delimiter == " ":  # any sentence splits at spaces; a header has a like row under it
-            below = [len(row) for row in rows[1:]] + [0]
-            marks = [row[:1] == ["#"] for row in rows]
             rows = [
-                row if size in (0, len(row) - mark, len(row) + 1) else []
-                for row, size, mark in zip(rows, below, marks, strict=True)
+                row if len(below) in (0, len(row) - (row[:1] == ["#"]), len(row) + 1) else []
+                for row, below in pairwise([*rows, []])
             ]
         at, score = find_header(rows, columns)
-        found[delimiter] = (score, delimiter != " " and len(rows[at]), at)
+        found[delimiter] = (score, delimiter != " " and len(split_line(lines[at], delimiter)), at)
+        most = max(most, score)
     best = max(found, key=lambda delimiter: found[delimiter][:2])
     return best, found[best][2]
 
@@ -182,9 +179,12 @@ def _header_cells(lines: list[str], delimiter: str) -> tuple[list[str], int]:
 
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
     """R writes the row numbers with no heading above them."""
-    rows = [split_line(line, delimiter) for line in lines if line.strip()]
-    longer = all(len(row) == width + 1 and row[0].isdigit() for row in rows)
-    return longer and any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
+    rows = []
+    for row in (split_line(line, delimiter) for line in lines if line.strip()):
+        if len(row) != width + 1 or not row[0].isdigit():
+            return False
+        rows.append(row)
+    return any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
 
 
 def _is_regular(body: bytes, delimiter: str, width: int) -> bool:
@@ -259,36 +259,8 @@ def _parse(
     header: list[str],
     columns: Mapping[str, Hashable | None],
     plain: bool,
-) -> pd.DataFrame | None:
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
     names = column_names(header)
-    if not body:
-        return pd.DataFrame({place: [] for place in range(len(names))}).set_axis(names, axis=1)
-    found = find_columns(names, columns)
-    measured = {column.position for role in UNITS for column in found.get(role, []) if plain}
-
-    def parse(numeric: set[int]) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                io.BytesIO(body),
-                sep=delimiter,
-                header=None,
-                dtype={place: str for place in range(len(names)) if place not in numeric},
-                keep_default_na=False,
-                na_values=[""],
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                **_EXACT_FLOATS,
-            )
-
-    try:
-        table = parse(measured)
-        if table.shape[1] != len(names):
-            return None
-        numeric = {place for place in measured if table.dtypes.iloc[place].kind in "if"}
-        if numeric != measured:
-            del table
-            table = parse(set() if b"," in body and b'"' in body else numeric)
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
-        return None
-    return table.set_axis(names, axis=1)
+    found = find_columns(names, columns) if body and plain else {}
+    measured = {column.position for role in UNITS for column in found.get(role, [])}
+    return split_cells(body, delimiter, names, measured, spelt=plain and len(body) < _LARGE)

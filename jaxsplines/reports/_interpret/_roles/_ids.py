@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._parsing._numbers import MISSING, distinct_texts
+from ..._parsing._numbers import MISSING, distinct_texts, text_array
 from .._cells import Cells
 
 _PLACEHOLDER = re.compile(
@@ -25,11 +25,11 @@ class _Ids(NamedTuple):
     as_typed: bool
 
 
-def read_ids(table: Cells, time: np.ndarray) -> Any:
+def read_ids(table: Cells, time: np.ndarray, lone_id: str) -> Any:
     """Each row's id, from the best column and, where that has none, from the next."""
     if not table.has("aircraft"):
         table.notes.append("all rows taken as one aircraft")
-        return pd.Series(["unnamed"]).repeat(len(table.table)).array
+        return text_array([lone_id], np.zeros(len(time), int))
     columns = [table.column("aircraft"), *table.spare.get("aircraft", [])]
     best, *others = (_clean(table, table.at(column)) for column in columns)
     used = [best.name]
@@ -43,7 +43,7 @@ def read_ids(table: Cells, time: np.ndarray) -> Any:
     table.describe("aircraft", used, "the first that a row has" if len(used) > 1 else "")
     if best.as_typed and used == ["aircraft"]:
         table.verbatim.add("aircraft")
-    return pd.Series([*best.texts, ""]).array.take(best.codes, allow_fill=True)
+    return text_array(best.texts, best.codes)
 
 
 def _clean(table: Cells, cells: pd.Series) -> _Ids:

@@ -28,7 +28,9 @@ _MONTHS = {
     for number, name in enumerate(_NAMES.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
-_ISO_UTC = r"(?:19|20|21)\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
+_ISO_UTC = re.compile(
+    r"((?:19|20|21)\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|\+00:00)?", re.ASCII
+)
 _CLOCK = (
     r"(?P<hour>\d\d?)(?P<mark>[:.h])(?P<minute>\d\d?)(?:(?:(?P=mark)|m)(?P<second>\d\d?(?:[.,]\d+)?)s?)?"
     r"|(?P<packed>\d{4}(?:\d\d(?:[.,]\d+)?)?)"
@@ -71,18 +73,17 @@ def parse_stamps(texts: list[str], name: str, date_order: str | None) -> Stamps:
     """Split each text into date, clock and zone. What is absent or unreadable is left missing."""
     date = np.full(len(texts), NOT_A_TIME)
     clock, offset = np.full((2, len(texts)), np.nan)
-    # Nearly every file is in ISO 8601 and UTC, which pandas reads much faster than we can.
-    series = pd.Series(texts)
-    for suffix, zone in ((r"(?:Z|\+00:00)", 0.0), ("", np.nan)):
-        rows = np.flatnonzero(np.isnat(date))
-        rows = rows[series.iloc[rows].str.fullmatch(_ISO_UTC + suffix).to_numpy(bool)]
-        times = pd.to_datetime(series.iloc[rows], format="ISO8601", utc=True, errors="coerce")
-        times = utc_values(times)
-        date[rows] = times.astype("M8[D]")
-        clock[rows] = (times - date[rows]) / np.timedelta64(1, "s")
-        offset[rows] = zone
+    # Nearly every file is in ISO 8601 and UTC, which libraries read much faster than we can.
+    found = [_ISO_UTC.fullmatch(text) for text in texts]
+    rows = [row for row, parts in enumerate(found) if parts]
+    times = _iso_times([parts[1] for parts in found if parts])
+    date[rows] = times.astype("M8[D]")
+    clock[rows] = (times - date[rows]) / np.timedelta64(1, "s")
+    offset[rows] = [0 if parts[2] else np.nan for parts in found if parts]
 
-    rest = np.flatnonzero(np.isnat(date))
+    rest = np.array([row for row in np.flatnonzero(np.isnat(date)) if texts[row]], int)
+    if not len(rest):
+        return Stamps(date, clock, offset)
     fields = np.full((len(rest), 7), np.nan)
     orders = np.zeros(len(rest), "U3")
     for row, index in enumerate(rest.tolist()):
@@ -105,6 +106,13 @@ def parse_stamps(texts: list[str], name: str, date_order: str | None) -> Stamps:
     offset[rest] = fields[:, 6]
     clock[rest[(orders != "") & np.isnat(date[rest])]] = np.nan  # an impossible date spoils it all
     return Stamps(date, clock, offset, order)
+
+
+def _iso_times(texts: list[str]) -> np.ndarray:
+    try:
+        return np.array(texts, "M8[us]")
+    except ValueError:  # one of them does not exist
+        return utc_values(pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce"))
 
 
 def to_utc(stamps: Stamps, zone: tzinfo | None, name: str) -> np.ndarray:
