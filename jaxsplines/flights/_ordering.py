@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ._profile import Profile
 _HEIGHT_SCATTER, _POSITION_SCATTER = 12.0, 500.0
 # A trend, m/s, counts for no more than this, in case it comes from a wrong position.
 _STRONGEST_TREND = 350.0
+_COMPARED_AT_ONCE = 12
 
 
 @jax.jit
@@ -70,36 +72,34 @@ def _number_ties(profile: Profile) -> Int[Array, " n"]:
 
 
 def _rank_within_ties(tie: Array, score: Array, tiebreak: Array) -> Int[Array, " n"]:
-    """Each report's place, by comparing it with those 1, 2, ... further on in its tie.
+    """Each report's place, by comparing it with its neighbours in its tie, a few at a time.
 
     Ties are short, so this is far quicker than XLA's sort.
     """
-    size = len(tie)
+    size, reach = len(tie), _COMPARED_AT_ONCE
 
-    def advance(array: Array, fill: int) -> Array:
-        return jnp.append(array[1:], jnp.full(1, fill, array.dtype))
-
-    def compare(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # `overtakes` travels with the later report of each pair, so it ends up shifted.
-        other_tie, other_score, other_break, overtaken, overtakes, shift = state
-        swapped = (other_tie == tie) & (
-            (other_score < score) | ((other_score == score) & (other_break < tiebreak))
-        )
-        return (
-            advance(other_tie, -1),
-            advance(other_score, 0),
-            advance(other_break, 0),
-            overtaken + swapped.astype(tie.dtype),
-            jnp.roll(overtakes + swapped.astype(tie.dtype), -1),
-            shift + 1,
+    def moved(keys: tuple, dropped: int, added: tuple[int, int]) -> tuple:
+        """With entries `added` at each end that are in no tie, after some are `dropped` there."""
+        kept = slice(dropped, None) if added[1] else slice(len(keys[0]) - dropped)
+        fills = -1, 0, 0
+        return tuple(
+            jnp.pad(k[kept], added, constant_values=f) for k, f in zip(keys, fills, strict=True)
         )
 
-    zero = jnp.zeros_like(tie)
-    start = (advance(tie, -1), advance(score, 0), advance(tiebreak, 0), zero, zero, zero[0] + 1)
-    *_, overtaken, overtakes, shift = jax.lax.while_loop(
-        lambda state: jnp.any(state[0] == tie), compare, start
-    )
-    return jnp.arange(size, dtype=jnp.int32) + overtaken - jnp.roll(overtakes, shift)
+    def precedes(one: Any, other: Any) -> Array:
+        is_less = (one[1] < other[1]) | ((one[1] == other[1]) & (one[2] < other[2]))
+        return ((one[0] == other[0]) & is_less).astype(jnp.int32)
+
+    def compare(state: tuple) -> tuple:
+        rank, ahead, behind = state
+        for step in range(1, reach + 1):
+            rank += precedes([key[step:][:size] for key in ahead], own)
+            rank -= precedes(own, [key[reach - step :][:size] for key in behind])
+        return rank, moved(ahead, reach, (0, reach)), moved(behind, reach, (reach, 0))
+
+    own = tie, score, tiebreak
+    start = jnp.arange(size, dtype=jnp.int32), moved(own, 0, (0, reach)), moved(own, 0, (reach, 0))
+    return jax.lax.while_loop(lambda now: jnp.any(now[1][0][1:][:size] == tie), compare, start)[0]
 
 
 def _progress(profile: Profile, tie: Int[Array, " n"]) -> Float[Array, " n"]:

@@ -183,7 +183,7 @@ def _fit_slalom(
 
     return SlalomFit(
         time=per_report(jnp.where(fraction < 1, start + fraction * segment.width, end)),
-        vertical_speed=per_report(value_at(segment, fraction, 1)),
+        vertical_speed=per_report(run_loop(partial(value_at, derivative=1), segment, fraction)),
         spline=finish_spline(row.nodes, values, slopes, tension, node_count, status),
         energy=jnp.where(fitted, energy * energy_unit, jnp.nan),
         gate_start=per_report(start),

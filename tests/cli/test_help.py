@@ -10,3 +10,4 @@ def test_help_fits_80_columns_and_shows_an_example(command):
     text = CliRunner().invoke(app, [command, "--help"], env={"COLUMNS": "80"}).output
     assert any(line.strip().startswith(f"jaxsplines {command} ") for line in text.splitlines())
     assert "…" not in text
+    assert "bool" not in text.lower()

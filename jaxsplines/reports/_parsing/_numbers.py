@@ -53,12 +53,12 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf"
 
 
-def distinct_texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+def distinct_texts(column: Any) -> tuple[np.ndarray, list[str]]:
     """Each cell's index in a list of distinct texts. Missing cells get -1 and the last is blank."""
     try:
-        codes, distinct = pd.factorize(column.array)
+        codes, distinct = pd.factorize(getattr(column, "array", column))
     except TypeError:  # cells that hold lists
-        codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+        codes, distinct = pd.factorize(pd.Series(column).map(str, na_action="ignore"))
     texts = np.asarray(distinct).tolist() if column.dtype.kind == "O" else distinct.tolist()
     return codes, [text if type(text) is str else as_text(text) for text in texts] + [""]
 

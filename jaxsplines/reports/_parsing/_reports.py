@@ -29,7 +29,8 @@ class Form:
     def as_given(self, result: pd.DataFrame) -> pd.DataFrame:
         """A result that begins with the files' columns as they were."""
         time = result.attrs.get("recover", {}).get("names", {}).get("recovered_time")
-        result = result.drop(columns=list(self.renamed), errors="ignore")
+        if self.renamed:
+            result = result.drop(columns=list(self.renamed), errors="ignore")
         result = result.rename(columns={kept: name for name, kept in self.renamed.items()})
         for name, cells in self.given.items():
             result[name] = cells.array

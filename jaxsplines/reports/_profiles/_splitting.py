@@ -24,7 +24,7 @@ MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
 _HIGHEST_AIRFIELD = 4500.0  # m
 _CIRCUIT_HEIGHT = 300.0  # m
-_BLOCK_REPORTS = 65_536
+_BLOCK_REPORTS = 90_000
 
 
 class Profiles(NamedTuple):
@@ -43,7 +43,7 @@ class Profiles(NamedTuple):
 
 
 def split_profiles(given: Stated, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
-    """Order, screen and split the reports. A block of them stays in a core's cache."""
+    """Order, screen and split the reports. Each core takes a block of aircraft at a time."""
     checked, outcome = check_rows(given)
     table = Profiles([], checked, outcome, np.full(len(outcome), -1), np.arange(len(outcome)))
     rows = _rows_of_blocks(checked.run, np.flatnonzero(~REASONS.among(outcome)))

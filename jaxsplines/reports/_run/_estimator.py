@@ -25,6 +25,8 @@ from ._plausibility import withdraw_implausible
 from ._recovery import Recovery, attach, screened
 from ._runner import run_kernel
 
+_SCRATCH_BYTES = 32_000_000
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -60,6 +62,9 @@ class Estimator:
         placement: Placement,
         progress: Callable[[int, int], None] | None = None,
     ) -> Recovery:
+        # Once it has freed so large a block, the C library keeps scratch memory between steps
+        # rather than have the system clear it each time. The block itself is never touched.
+        np.empty(_SCRATCH_BYTES, np.uint8)
         timing = Timing.choose(self.method, self.timing, self.half_gate)
         profiles = split_profiles(given, timing, self.max_gap)
         reports = SortedReports.joined(profiles.blocks)

@@ -14,8 +14,6 @@ from .._profiles._sorting import MICROSECONDS, SortedReports
 from ._kernels import Estimates, JointKernel, SlalomKernel, Slots
 from ._planning import Chunk, capacity
 
-_SCRATCH_BYTES = 32_000_000
-
 
 def run_kernel(
     kernel: SlalomKernel | JointKernel,
@@ -51,9 +49,6 @@ def run_kernel(
         device[source] = slot // (share * chunk.shape[1])
         return len(source)
 
-    # Once it has freed so large a block, the C library keeps XLA's scratch memory between calls
-    # rather than have the system clear it each time. The block itself is never touched.
-    np.empty(_SCRATCH_BYTES, np.uint8)
     chunks = kernel.plan(reports, capacity(placement.platform), len(devices))
     # One chunk of each shape comes first, so that the shapes compile side by side.
     leading = {chunk.shape: chunk for chunk in chunks}

@@ -2,26 +2,24 @@
 
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...._host._cores import on_cores
 from ..._parsing._numbers import distinct_texts
 from ..._parsing._times._calendar import utc_values
 
 _BLOCK_ROWS = 20_000
-_BLOCKS_AT_ONCE = 4
+_BLOCKS_AT_ONCE = 8
 _NUMBERS = re.compile(r"[+-][\d.,][\d.,\s]*(?:[eE][+-]?\d+|,\s*-[\d.]+)?|-+")
 
 
-class _Cells(NamedTuple):
-    """Distinct `texts`, as a list or an Arrow array, and each row's place among them or -1."""
-
-    texts: Any
-    codes: np.ndarray
+# A function from some rows to their cells: an Arrow array, or a list if Arrow is not installed.
+_Column = Callable[[slice], Any]
 
 
 def text_blocks(frame: pd.DataFrame, delimiter: str) -> Iterator[bytes]:
@@ -36,36 +34,34 @@ def text_blocks(frame: pd.DataFrame, delimiter: str) -> Iterator[bytes]:
     yield (delimiter.join(cell(str(name)) for name in frame.columns) + "\n").encode()
     frame = frame.copy(deep=False)
     frame.attrs = {}  # or pandas copies them with every slice
-    columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
-    formats = [_format_for(column, cell) for column in columns]
+    arrow = _arrow()
+    columns = [_column(cells, cell, arrow) for _, cells in frame.items()]
 
-    def block(parts: list[pd.Series]) -> bytes:
-        return _join([form(part) for form, part in zip(formats, parts, strict=True)], delimiter)
+    def block(start: int) -> bytes:
+        return _join(
+            [cells(slice(start, start + _BLOCK_ROWS)) for cells in columns], delimiter, arrow
+        )
 
     starts = range(0, len(frame), _BLOCK_ROWS)
-    with ThreadPoolExecutor(_BLOCKS_AT_ONCE) as pool:
-        for at in range(0, len(starts), _BLOCKS_AT_ONCE):
-            rows = (slice(start, start + _BLOCK_ROWS) for start in starts[at:][:_BLOCKS_AT_ONCE])
-            yield from pool.map(block, ([column.iloc[own] for column in columns] for own in rows))
+    for at in range(0, len(starts), _BLOCKS_AT_ONCE):
+        yield from on_cores(block, starts[at:][:_BLOCKS_AT_ONCE])
 
 
-def _join(columns: list[_Cells], delimiter: str) -> bytes:
-    """Arrow, if it is installed, makes no Python object of a cell, and works on every core."""
-    if not (columns and find_spec("pyarrow")):
-        cells = (np.array([*texts, ""], object)[codes].tolist() for texts, codes in columns)
-        return ("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n").encode()
-    import pyarrow as pa
+def _arrow() -> Any:
+    """Arrow, if it is installed. It makes no Python object of a cell, and works on every core."""
+    if not find_spec("pyarrow"):
+        return None
     import pyarrow.compute
 
-    def text(value: str) -> Any:
-        return pa.scalar(value, pa.large_string())
+    return pyarrow
 
-    join: Any = pyarrow.compute.binary_join_element_wise  # pyright: ignore
-    cells = (
-        pa.array(texts, pa.large_string()).take(pa.array(codes, mask=codes < 0)).fill_null("")
-        for texts, codes in columns
-    )
-    lines = join(join(*cells, text(delimiter)), text(""), text("\n"))
+
+def _join(columns: list[Any], delimiter: str, arrow: Any) -> bytes:
+    if not (columns and arrow):
+        return ("\n".join(map(delimiter.join, zip(*columns, strict=True))) + "\n").encode()
+    join = partial(arrow.compute.binary_join_element_wise, null_handling="replace")
+    between, end, nothing = arrow.array([delimiter, "\n", ""], arrow.large_string())
+    lines = join(*columns[:-1], join(columns[-1], end, nothing), between)
     _, offsets, content = lines.buffers()
     return content[: np.frombuffer(offsets, np.int64)[len(lines)]].to_pybytes()
 
@@ -77,39 +73,56 @@ def _is_formula(text: str) -> bool:
     return text.lstrip().startswith(("=", "@", "+", "-")) and not _NUMBERS.fullmatch(text)
 
 
-def _format_for(column: pd.Series, cell: Callable[[str], str]) -> Callable[[pd.Series], _Cells]:
-    if column.dtype.kind == "f":
-        return _format_floats
-    if column.dtype.kind == "M":
-        ticks = utc_values(column.dropna()).view("int64")
+def _column(cells: pd.Series, quoted: Callable[[str], str], arrow: Any) -> _Column:
+    kind = cells.dtype.kind
+    if kind == "f":
+        single = str(cells.dtype).lower().startswith("float32")
+        values = cells.to_numpy("f4" if single else "f8", na_value=np.nan)
+        return lambda rows: _floats(values[rows], arrow)
+    if kind == "M":
+        times = utc_values(cells)
+        ticks = times[~np.isnat(times)].view("int64")
         unit = "us" if (ticks % 1000).any() else "ms" if (ticks % 1_000_000).any() else "s"
-        zone = "naive" if column.dt.tz is None else "UTC"
+        zone = "naive" if getattr(cells.dtype, "tz", None) is None else "UTC"
+        return lambda rows: _times(times[rows].astype(f"M8[{unit}]"), zone, arrow)
 
-        def format_times(part: pd.Series) -> _Cells:
-            codes, distinct = pd.factorize(utc_values(part))
-            return _Cells(np.datetime_as_string(distinct, unit, zone).tolist(), codes)
-
-        return format_times
-
-    def format_text(part: pd.Series) -> _Cells:
-        codes, texts = distinct_texts(part)
-        return _Cells(texts[:-1] if part.dtype.kind in "iub" else [*map(cell, texts[:-1])], codes)
+    def format_text(rows: slice) -> Any:
+        codes, texts = distinct_texts(cells.array[rows])
+        return _spread(texts[:-1] if kind in "iub" else [*map(quoted, texts[:-1])], codes, arrow)
 
     return format_text
 
 
-def _format_floats(part: pd.Series) -> _Cells:
-    single = str(part.dtype).lower().startswith("float32")
-    codes, values = pd.factorize(part.to_numpy("f4" if single else "f8", na_value=np.nan))
-    if single:
-        return _Cells(values.astype(str).tolist(), codes)
-    if len(values) <= 1000 or not find_spec("pyarrow"):
-        return _Cells([*map(repr, values.tolist())], codes)
-    import pyarrow as pa
-    import pyarrow.compute
+def _spread(texts: list[str], codes: np.ndarray, arrow: Any) -> Any:
+    """Each row's text, by its place among the distinct ones, or none for -1."""
+    if not arrow:
+        return np.array([*texts, ""], object)[codes].tolist()
+    return arrow.array([*texts, ""], arrow.large_string()).take(codes % (len(texts) + 1))
 
+
+def _times(times: np.ndarray, zone: Any, arrow: Any) -> Any:
+    if not arrow:
+        codes, distinct = pd.factorize(times)
+        return _spread(np.datetime_as_string(distinct, timezone=zone).tolist(), codes, arrow)
+    texts = arrow.array(times, from_pandas=True).cast(arrow.large_string())
+    texts = arrow.compute.replace_substring(texts, " ", "T")
+    return arrow.compute.binary_replace_slice(texts, 99, 99, "Z") if zone == "UTC" else texts
+
+
+def _floats(values: np.ndarray, arrow: Any) -> Any:
+    codes, values = pd.factorize(values)
+    if values.dtype == np.float32:
+        return _spread(values.astype(str).tolist(), codes, arrow)
+    if len(values) < 100 or not arrow:
+        return _spread([*map(repr, values.tolist())], codes, arrow)
     # Arrow finds the same shortest digits much faster, and in this range spells them alike.
-    rest = (np.abs(values) < 1e-4) | (np.abs(values) >= 1e9) | (values == np.rint(values))
-    texts = pa.array(values).cast(pa.large_string())
-    others = pa.array([*map(repr, values[rest].tolist())], pa.large_string())
-    return _Cells(pyarrow.compute.replace_with_mask(texts, rest, others), codes)  # pyright: ignore
+    text, size = arrow.large_string(), np.abs(values)
+    texts = arrow.array(values).cast(text)
+    if (whole := values == np.rint(values)).any():
+        texts = arrow.compute.if_else(
+            whole, arrow.compute.binary_replace_slice(texts, 99, 99, ".0"), texts
+        )
+    if (rest := (size < 1e-4) & (size > 0) | (size >= 1e9)).any():
+        others = arrow.array([*map(repr, values[rest].tolist())], text)
+        texts = arrow.compute.replace_with_mask(texts, rest, others)
+    return texts.take(arrow.array(codes, mask=codes < 0))

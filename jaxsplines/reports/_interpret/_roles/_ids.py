@@ -10,6 +10,7 @@ from ..._parsing._numbers import MISSING, distinct_texts, text_array
 from .._cells import Cells
 
 _PLACEHOLDER = re.compile(
+    r"(?![a-lo-tvwy13-8])"  # which rules out most ids at their first letter
     r"[\W_]*(?:missing|unknown|unkn?|masked|no[ _-]?(?:id|reg|tail|flight|call ?sign))?[\W_]*"
     r"|xx+9{3,}|xx+0{3,}|x{4,}|z{4,}|0{4,}|-?9{4,}(?:\.0*)?|-999|-?214748364\d",
     re.IGNORECASE,
@@ -48,7 +49,7 @@ def read_ids(table: Cells, time: np.ndarray, lone_id: str) -> Any:
 
 def _clean(table: Cells, cells: pd.Series) -> _Ids:
     codes, typed = distinct_texts(cells)
-    ids = [_unquoted(text.strip()).strip(" \0") for text in typed]
+    ids = [text if text[:1].isalnum() and text[-1].isalnum() else _bare(text) for text in typed]
     known = set(ids)
     gaps = {text for text in filter(_PLACEHOLDER.fullmatch, known) if not _is_numbered(text, known)}
     missing = {text for text in known if text.lower() in MISSING}
@@ -64,8 +65,10 @@ def _clean(table: Cells, cells: pd.Series) -> _Ids:
     return _Ids(str(cells.name), places[codes], np.asarray(texts, object), ids == typed)
 
 
-def _unquoted(text: str) -> str:
-    return text[1:-1] if text[:1] in "'\"" and text[1:].endswith(text[:1]) else text
+def _bare(text: str) -> str:
+    """Without quotes or padding."""
+    text = text.strip()
+    return (text[1:-1] if text[:1] in "'\"" and text[1:].endswith(text[:1]) else text).strip(" \0")
 
 
 def _is_numbered(text: str, known: set[str]) -> bool:
