@@ -112,6 +112,6 @@ def compiler_options(device: Any) -> dict[str, Any]:
     return QUICK_OPTIONS | {
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_prefer_vector_width": 512,
-        # Chunks already run on every core.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        # Chunks already run on every core. The second pass would drop the barriers of `stored`.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     }

@@ -79,3 +79,12 @@ _request.def_abstract_eval(lambda result: result)
 batching.defvectorized(_request)
 for _name in None, "cpu":
     mlir.register_lowering(_request, partial(_lower_request, _name), _name, cacheable=False)
+
+
+def stored(tree: _Result) -> _Result:
+    """The same arrays, computed before whatever uses them.
+
+    A CPU fuses arithmetic into a stack, shift or gather of its result, and then runs it an entry at
+    a time, and again for each use. JAX 0.10 heeds this only under the options of `recover`.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, tree)

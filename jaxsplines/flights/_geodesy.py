@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics._arrays import Given, as_floats
+from .._numerics._native import stored
 
 EARTH_RADIUS = 6_371_000.0
 """The radius of the spherical Earth, m."""
@@ -128,4 +129,6 @@ def sin_cos_degrees(angle: Array) -> tuple[Array, Array]:
     quarters = quarters - 4 * jnp.round(quarters / 4)
     turn_sine = jnp.where(jnp.abs(quarters) == 1, quarters, 0)
     turn_cosine = 1 - jnp.abs(quarters)
-    return sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine
+    return stored(
+        (sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine)
+    )

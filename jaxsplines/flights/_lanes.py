@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics._native import run_loop
+from .._numerics._native import run_loop, stored
 from ._profile import Profile
 
 
@@ -34,12 +34,12 @@ class Lane(NamedTuple):
     def previous(self, values: Array) -> Array:
         """Each report's predecessor's value; zero for the first."""
         widths = [(0, 0)] * (values.ndim - 1) + [(1, 0)]
-        return keep(~self.starts, jnp.pad(values[..., :-1], widths))
+        return keep(~self.starts, stored(jnp.pad(stored(values)[..., :-1], widths)))
 
     def following(self, values: Array) -> Array:
         """Each report's successor's value; zero for the last."""
         widths = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
-        return keep(~self.ends, jnp.pad(values[..., 1:], widths))
+        return keep(~self.ends, stored(jnp.pad(stored(values)[..., 1:], widths)))
 
     def total(self, values: Array) -> Array:
         """The sum over each report's profile."""
@@ -86,7 +86,7 @@ class Lane(NamedTuple):
 
     def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
         options = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
-        reduced = reduce(values.T, self.first, len(self.first), **options)
+        reduced = reduce(stored(values).T, self.first, len(self.first), **options)
         return take(reduced.T, self.first)
 
 
@@ -140,7 +140,8 @@ def keep(mask: Bool[Array, " n"], values: Array) -> Array:
 
 def take(values: Array, index: Int[Array, " m"]) -> Array:
     """`values[..., index]`, for indices that need no checking."""
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    values, index = stored((values, index))
+    return stored(values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def last_where(flags: Bool[Array, " n"]) -> Int[Array, " n"]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics._arrays import Given
+from ..._numerics._native import stored
 from ..._numerics._step_sums import kernel_sums
 from .._geodesy import elementwise
 from .._lanes import divide
@@ -46,7 +47,7 @@ def smoothed_speeds(
     if standard is not None:
         expected = (standard[:-1] + standard[1:]) / 2
         air, ground = air - expected * air_duration, ground - expected * duration
-    amounts = jnp.stack([air, air_duration, ground, duration])
+    amounts = jnp.stack(stored([air, air_duration, ground, duration]))
     air, air_duration, ground, duration = _smooth(track, amounts, smoothing_time, order)
     air, ground = divide(air, air_duration, jnp.nan), divide(ground, duration, jnp.nan)
     if standard is None:
@@ -78,7 +79,7 @@ def _intervals(track: Track) -> tuple[Array, Array, Array, Array]:
 
     An interval before the first wind or after the last has neither through the air.
     """
-    ground, duration = track.chord(slice(None, -1), slice(1, None)), jnp.diff(track.time)
+    ground, duration = stored(track.chord(slice(None, -1), slice(1, None))), jnp.diff(track.time)
     windy = track.wind_spanned[:-1] & track.wind_spanned[1:]
     # A component at a time, so that XLA vectorises along the reports.
     air = [

@@ -10,6 +10,7 @@ from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
 from ..._numerics._limits import HEIGHT_LIMITS
+from ..._numerics._native import stored
 from .._lanes import keep
 from ._course import Course, typical_airspeed
 from ._model import Iterate, Solution, Strain
@@ -46,7 +47,9 @@ def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, 
         keep(path.has_advance, 2 * soft_sign(overrun / (1500 + 40 * course.interval))),
         soft_sign(path.sidestep / (200 + 2 * path.position_sd)),
     ]
-    before = jnp.vstack([keep(paired, jnp.stack(of_pair)), keep(linked, jnp.stack(of_interval))])
+    before = jnp.vstack(
+        [keep(paired, jnp.stack(stored(of_pair))), keep(linked, jnp.stack(stored(of_interval)))]
+    )
 
     height = jnp.clip(course.height, -500, 15_000)
     lowest = -lane.most(-jnp.where(course.present, height, 15_000))
@@ -71,7 +74,7 @@ def course_features(course: Course, path: Path, steady: Steady) -> Float[Array, 
     ]
     of_report += _later_features(course, path, height - lowest)
     of_report = [jnp.broadcast_to(jnp.asarray(f, rise.dtype), rise.shape) for f in of_report]
-    return jnp.vstack([before, lane.following(before), jnp.stack(of_report)])
+    return jnp.vstack([before, lane.following(before), jnp.stack(stored(of_report))])
 
 
 def _later_features(course: Course, path: Path, above_lowest: Array) -> list[Array]:
@@ -131,4 +134,4 @@ def sweep_features(
         2 * soft_sign((speed.value / jnp.maximum(340 - height / 245, 295) - 0.78) / 0.08) + 1,
         2 * soft_sign((climb.value - course.climb) / climb_scale),
     ]
-    return jnp.stack(features)
+    return jnp.stack(stored(features))

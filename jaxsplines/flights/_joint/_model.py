@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float
 
+from ..._numerics._native import stored
 from .._lanes import Lane, keep
 from ._course import Course, shortest_interval, typical_airspeed
 from ._gates import Site, fit_gate
@@ -123,7 +124,7 @@ def solve_model(
     clock = _clock_channel(course, iterate.interval, trusted, adjust)
     height, climb = _height_channel(course, iterate, adjust, parameters)
     along, speed = _path_channel(course, path, iterate, adjust, parameters)
-    posterior = solve_posterior((clock, height, along), lane.starts)
+    posterior = solve_posterior(stored((clock, height, along)), lane.starts)
 
     offset = posterior.level[CLOCK]
     gate_fit = fit_gate(offset / course.gate, posterior.clock_variance / course.gate**2, trusted)

@@ -7,6 +7,7 @@ from jax.nn import soft_sign
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._numerics._arrays import Given
+from ..._numerics._native import stored
 from .._lanes import Lane
 
 # These sizes are part of the parameter format.
@@ -75,25 +76,31 @@ class Network(eqx.Module):
         carry = 0.5 + 0.5 * soft_sign(3 + 4 * gates)
         values = values * (1 - carry)
         heard = [
-            lane.previous(own[:, :_ADJOINING].T).T,
-            lane.following(own[:, -_ADJOINING:].T).T,
+            jnp.where(lane.starts[:, None], 0, _rolled(own[:, :_ADJOINING], 1)),
+            jnp.where(lane.ends[:, None], 0, _rolled(own[:, -_ADJOINING:], -1)),
             lane.accumulate(values[:, :_RELAYED].T, carry[:, :_RELAYED].T).T,
             lane.accumulate(values[:, _RELAYED:].T, carry[:, _RELAYED:].T, reverse=True).T,
         ]
-        mixed = own + _activate(_apply(self.mix, own) + _apply(self.heed, jnp.hstack(heard)))
+        mixed = own + _activate(
+            _apply(self.mix, own) + _apply(self.heed, jnp.hstack(stored(heard)))
+        )
         return 8 * soft_sign(mixed / 8)
 
     def adjust_priors(self, memory: Float[Array, "n width"]) -> Float[Array, "prior n"]:
         """The adjustments to the model for the next sweep."""
-        return _apply(self.prior, memory).T
+        return stored(_apply(self.prior, memory).T)
 
     def adjust_estimates(self, memory: Float[Array, "n width"]) -> Float[Array, "final n"]:
         """The adjustments to the last sweep's estimates."""
-        return _apply(self.final, memory).T
+        return stored(_apply(self.final, memory).T)
 
 
 def _apply(weights: Float[Array, "out in"], inputs: Float[Array, "n in"]) -> Float[Array, "n out"]:
     return jnp.matmul(inputs, weights.T, precision="highest")
+
+
+def _rolled(rows: Array, shift: int) -> Array:
+    return stored(jnp.concatenate(stored([rows[-shift:], rows[:-shift]])))
 
 
 def _activate(values: Array) -> Array:

@@ -9,7 +9,7 @@ from ..._numerics._limits import is_valid_position, is_valid_wind
 from .._interpret._roles._details import polar_wind
 from ._height_sources import HeightSources, choose_heights
 from ._outcomes import REASONS, Outcome
-from ._sorting import Groups, SortedReports, changes
+from ._sorting import Groups, SortedReports, blanked, changes
 from ._stated import Flag, Stated
 
 
@@ -27,8 +27,7 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
     no_height, no_pressure = Flag.HEIGHT_REJECTED.among(flags), Flag.PRESSURE_REJECTED.among(flags)
 
     def column(name: str, rejected: np.ndarray) -> np.ndarray:
-        values = given.column(name)
-        return np.where(rejected, np.nan, values) if rejected.any() else values
+        return blanked(given.column(name), rejected)
 
     rows = _RowsOfOneTime(aircraft, time.view(np.int64), ~REASONS.among(outcome))
     latitude, longitude = column("latitude", no_position), column("longitude", no_position)
@@ -38,8 +37,9 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
     unstated = np.isnan(height) & np.isnan(pressure) & np.isnan(baro) & np.isnan(gnss)
     sources = HeightSources(rows.fill(height, pressure), baro, pressure, gnss)
     height, run = choose_heights(sources, aircraft, time.view(np.int64))
-    borrowed = np.where(no_height, np.nan, rows.fill(height, latitude, longitude))
-    height = np.where(unstated, borrowed, height)
+    if unstated.any():
+        borrowed = blanked(rows.fill(height, latitude, longitude), no_height)
+        height = np.where(unstated, borrowed, height)
     lacks_height = np.isnan(height)
     outcome |= Outcome.IMPOSSIBLE_HEIGHT.at(lacks_height & ~unstated)
     refused = no_height | no_pressure
@@ -67,14 +67,14 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
         np.int32(0),
     )
     reports = SortedReports(
-        row=np.arange(size),
+        row=np.arange(size, dtype=np.int64),
         run=run,
         time=time.view(np.int64),
         height=height,
-        latitude=np.where(has_position, latitude, np.nan),
-        longitude=np.where(has_position, longitude, np.nan),
-        wind_direction=np.where(has_wind, direction, np.nan),
-        wind_speed=np.where(has_wind, speed, np.nan),
+        latitude=blanked(latitude, ~has_position),
+        longitude=blanked(longitude, ~has_position),
+        wind_direction=blanked(direction, ~has_wind),
+        wind_speed=blanked(speed, ~has_wind),
         half_gate=np.zeros(size),
     )
     return reports, outcome

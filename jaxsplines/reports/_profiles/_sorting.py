@@ -10,6 +10,11 @@ MICROSECONDS = 1_000_000
 MEASURED = ("height", "latitude", "longitude", "wind_direction", "wind_speed")
 
 
+def blanked(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """`values` with NaN at the marked entries, which are as a rule none, so no copy is needed."""
+    return np.where(where, np.nan, values) if where.any() else values
+
+
 def changes(*keys: np.ndarray) -> np.ndarray:
     """True at the first entry and wherever any key differs from the entry before."""
     changed = np.ones(len(keys[0]), bool)
@@ -117,7 +122,10 @@ class SortedReports(_Columns):
 
     @classmethod
     def joined(cls, parts: Sequence["SortedReports"]) -> "SortedReports":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        # The system gives one large block its pages much sooner than many small ones.
+        block = np.empty((len(cls._fields), sum(len(part.row) for part in parts)))
+        pairs = zip(block, zip(*parts, strict=True), strict=True)
+        return cls(*(np.concatenate(own, out=out.view(own[0].dtype)) for out, own in pairs))
 
 
 def sort_reports(reports: SortedReports) -> tuple[SortedReports, np.ndarray]:

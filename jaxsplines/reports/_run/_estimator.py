@@ -68,7 +68,7 @@ class Estimator:
         timing = Timing.choose(self.method, self.timing, self.half_gate)
         profiles = split_profiles(given, timing, self.max_gap)
         reports = SortedReports.joined(profiles.blocks)
-        reports = reports._replace(run=profiles.number[reports.row])
+        profiles.number.take(reports.row, out=reports.run)
         found = Estimates(*np.full((len(Estimates._fields), len(given.time)), np.nan))
         kernel = slalom = SlalomKernel(np.asarray(self.time_scale), self.airspeed_method)
         if self.method == "joint":
@@ -80,7 +80,10 @@ class Estimator:
             outcome[failed], device[failed] = second_try[0] | int(Outcome.FELL_BACK), second_try[1]
         profiles.outcome[reports.row] |= outcome
         on_cores(lambda own: withdraw_implausible(own, profiles.outcome, found), profiles.blocks)
-        return _by_row(profiles, reports, found, device)
+        used = np.full(len(given.time), -1, np.int32)
+        used[reports.row] = device
+        del reports
+        return _by_row(profiles, found, used)
 
     def result(self, reports: Reports, recovery: Recovery, placement: Placement) -> pd.DataFrame:
         """The table that `recover` returns."""
@@ -98,15 +101,13 @@ class Estimator:
         return result
 
 
-def _by_row(
-    profiles: Profiles, fitted: SortedReports, found: Estimates, used: np.ndarray
-) -> Recovery:
+def _by_row(profiles: Profiles, found: Estimates, device: np.ndarray) -> Recovery:
     """With each repeat given the results of its original."""
-    _, checked, outcome, number, original = profiles
+    blocks, checked, outcome, number, original = profiles
     half_gate, middle = np.full(len(number), np.nan), checked.time.copy()
-    device = np.full(len(number), -1, np.int32)
-    half_gate[fitted.row], middle[fitted.row] = fitted.half_gate, fitted.time
-    device[fitted.row] = used
+    while blocks:
+        fitted = blocks.pop()
+        half_gate[fitted.row], middle[fitted.row] = fitted.half_gate, fitted.time
     outcome |= Outcome.NO_TRACK.at(np.isnan(found.airspeed) & ~NO_AIRSPEED.among(outcome))
     repeats = np.flatnonzero(original != np.arange(len(number)))
     for column in (outcome, number, half_gate, middle, *found):
@@ -114,11 +115,11 @@ def _by_row(
     outcome[repeats] |= Outcome.REPEATED
 
     # Cutting to whole milliseconds, towards the middle of the gate, cannot leave it.
-    milliseconds = np.trunc(np.round(found.time_offset * 1000, 4))
-    time = middle.view("M8[us]") + milliseconds.astype("m8[ms]")
-    shift = (middle - checked.time) / MICROSECONDS
-    found = found._replace(time_offset=np.round(milliseconds / 1000 + shift, 6))
-    half_gate = np.round(half_gate + np.abs(shift), 6)
+    offset, shift = found.time_offset, (middle - checked.time) / MICROSECONDS
+    np.trunc(np.round(offset * 1000, 4), out=offset)
+    time = middle.view("M8[us]") + offset.astype("m8[ms]")
+    np.round(offset / 1000 + shift, 6, out=offset)
+    np.round(half_gate + np.abs(shift), 6, out=half_gate)
     return Recovery(screened(checked, outcome), outcome, number, time, half_gate, found, device)
 
 

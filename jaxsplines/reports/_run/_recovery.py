@@ -12,7 +12,7 @@ from .._parsing._times._calendar import from_seconds
 from .._parsing._times._reader import TimeStyle
 from .._profiles._outcomes import STATUS, Outcome
 from .._profiles._rows import check_rows
-from .._profiles._sorting import SortedReports
+from .._profiles._sorting import SortedReports, blanked
 from .._profiles._stated import Stated
 from ._kernels import Estimates
 
@@ -68,9 +68,9 @@ def screened(checked: SortedReports, outcome: np.ndarray) -> SortedReports:
     """The rows without the heights and positions that their neighbours showed to be wrong."""
     stray = Outcome.IMPOSSIBLE_POSITION.among(outcome)
     return checked._replace(
-        height=np.where(_BAD_HEIGHT.among(outcome), np.nan, checked.height),
-        latitude=np.where(stray, np.nan, checked.latitude),
-        longitude=np.where(stray, np.nan, checked.longitude),
+        height=blanked(checked.height, _BAD_HEIGHT.among(outcome)),
+        latitude=blanked(checked.latitude, stray),
+        longitude=blanked(checked.longitude, stray),
     )
 
 

@@ -80,7 +80,7 @@ def _pack(
 
 
 def _count_threads(placement: Placement) -> int:
-    """One CPU device runs a call on one core. Several devices need their calls in order."""
+    """One for each call that can run, and one to pack. Several devices need calls in order."""
     if len(placement.devices) > 1:
         return 1
-    return min(usable_cores(), MOST_THREADS) if placement.platform == "cpu" else 2
+    return 1 + (min(usable_cores(), MOST_THREADS) if placement.platform == "cpu" else 1)
