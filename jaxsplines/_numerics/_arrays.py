@@ -1,10 +1,10 @@
 """Trace-time handling of arguments: one floating dtype, and errors that name the argument."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Never, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,18 @@ from jaxtyping import Array
 
 from .._errors import InputError, WrongTypeError
 
-# What else a caller may pass, as in `Float[ArrayLike, " n"] | Given`: lists, integers, pandas
-# columns. The function itself judges these, with the helpers below, so type checkers need not.
-Given = Any
+if TYPE_CHECKING:
+
+    class _Convertible(Protocol):
+        def __array__(self) -> np.ndarray: ...
+
+    # What else a caller may pass for an array: numbers, lists, pandas columns.
+    Given = complex | Sequence[Any] | _Convertible
+    # Adds nothing to a type, as in `int | Checked`.
+    Checked = Never
+else:
+    # The function judges its arguments itself, so a checker at run time must let them through.
+    Given = Checked = Any
 
 
 def as_floats(
@@ -142,3 +151,8 @@ def broadcast_argument(name: str, array: Array, shape: tuple[int, ...]) -> Array
     """An argument that may be one number or an array of `shape`, as the latter."""
     require_shape(name, array, (), shape)
     return jnp.broadcast_to(array, shape)
+
+
+def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`where` for trees of one structure."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), chosen, otherwise)

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -48,31 +47,6 @@ def implicit(
         return layout.flatten_up_to(change)
 
     return layout.unflatten(_attach.bind(*found, *given, count=len(found), rule=flat_rule))
-
-
-def implicit_root(
-    residual: Callable[[Solution], Solution],
-    root: Solution,
-    solve: Callable[[Callable[[Solution], Solution], Solution], Solution],
-) -> Solution:
-    """`root`, differentiable in whatever `residual`, which is zero there, closes over.
-
-    As for `lax.custom_root`, `solve(linear, right)` inverts the residual's linearisation. If it
-    iterates, it must do so inside `lax.custom_linear_solve`.
-    """
-
-    def newton(point: Solution, right: Solution) -> Solution:
-        return solve(jax.linearize(residual, point)[1], right)
-
-    def rule(root: Solution, functions: tuple, changes: tuple) -> Solution:
-        drift = jvp_of(lambda residual: residual(root), functions[0], changes[0])
-        return jax.tree.map(jnp.negative, functions[1](root, drift))
-
-    functions = (
-        eqx.filter_closure_convert(lambda point: residual(point), root),
-        eqx.filter_closure_convert(newton, root, root),
-    )
-    return implicit(root, functions, rule)
 
 
 def _solution(*operands: Any, count: int, rule: Callable) -> list:

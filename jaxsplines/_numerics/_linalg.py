@@ -5,7 +5,9 @@ out row by row it becomes elementwise arithmetic, which XLA fuses and vectorises
 to the library, so that compilation stays quick. Each function takes one matrix, not a stack.
 """
 
+import math
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +28,12 @@ def matmul(left: Float[Array, "i k"], right: Float[Array, "k j"]) -> Float[Array
     """`left @ right`, at full precision on every device."""
     if not _is_small(*left.shape, *right.shape):
         return jnp.matmul(left, right, precision="highest")
-    return _small_product(left, right)
+    return matmul_by_rows(left, right)
 
 
 @unfused
-def _small_product(left: Array, right: Array) -> Array:
+def matmul_by_rows(left: Array, right: Array) -> Array:
+    """A product over a short axis, as elementwise arithmetic that XLA fuses."""
     return reduce(jnp.add, (left[:, k : k + 1] * right[k : k + 1] for k in range(len(right))))
 
 
@@ -124,3 +127,16 @@ def _change_of_inverse(inverse: Array, matrix: Array, change: Array) -> Array:
         return along
     across = change.T - matmul(matmul(change.T, matrix), inverse)
     return along + matmul(matmul(inverse, inverse.T), across)
+
+
+def fixed_noise(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
+    """Fixed numbers that pass for independent ones of unit variance. None is near zero.
+
+    A hash of the index, which compiles far more quickly than `jax.random`.
+    """
+    first = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(1)
+    bits = first + jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    for factor in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    uniform = ((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1
+    return (uniform + jnp.sign(uniform) / 2).reshape(shape) * (12 / 13) ** 0.5

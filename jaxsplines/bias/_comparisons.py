@@ -55,12 +55,12 @@ class Comparisons(eqx.Module):
         aircraft: Given,
         profile: Given,
         *,
-        other_predictors: Given = None,
-        other_aircraft: Given = None,
+        other_predictors: Given | None = None,
+        other_aircraft: Given | None = None,
         weight: Given = 1.0,
         share: Given = 1.0,
         profile_share: Given = 1.0,
-        max_profiles: Given = None,
+        max_profiles: Given | None = None,
     ) -> None:
         self.difference, self.predictors, self.other_predictors, *factors = as_floats(
             difference=difference,
@@ -92,7 +92,7 @@ class Comparisons(eqx.Module):
         self.max_profiles = as_integer("max_profiles", most, least=1)
 
 
-def _numbers(name: str, value: Given, size: int) -> Array:
+def _numbers(name: str, value: Given | None, size: int) -> Array:
     array = real_array(name, value)
     if not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"`{name}` must hold integers, not {array.dtype}")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics._arrays import Given, as_floats, require_shape, require_type
+from .._numerics._arrays import Checked, Given, as_floats, require_shape, require_type
 from ._comparisons import Comparisons, Rows, gather_rows
 from ._predictors import outer
 
@@ -29,9 +29,9 @@ class ErrorModel(eqx.Module):
     - `profile_sd`: of the part that the whole profile shares, K.
     """
 
-    report_sd: Float[Array, ""] | Given
-    correlation: Float[Array, ""] | Given
-    profile_sd: Float[Array, ""] | Given
+    report_sd: Float[Array, ""] | Checked
+    correlation: Float[Array, ""] | Checked
+    profile_sd: Float[Array, ""] | Checked
 
 
 class Profiles(NamedTuple):
@@ -94,8 +94,8 @@ def normal_equations(
 
 def bias_cost(
     coefficients: Float[ArrayLike, "aircraft p"] | Given,
-    comparisons: Comparisons | Given,
-    errors: ErrorModel | Given,
+    comparisons: Comparisons | Checked,
+    errors: ErrorModel | Checked,
 ) -> tuple[Float[Array, ""], Float[Array, "aircraft p"]]:
     """The observation term of variational bias correction, and its hand-derived gradient.
 

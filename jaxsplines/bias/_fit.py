@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._numerics._arrays import Given, as_integer, require_shape, require_type
+from .._numerics._arrays import Checked, as_integer, require_shape, require_type
 from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import invert_definite
 from .._status import Status, first_failure
@@ -58,13 +58,13 @@ class BiasFit(eqx.Module):
 
 
 def fit_bias(
-    comparisons: Comparisons | Given,
-    prior: BiasPrior | Given,
+    comparisons: Comparisons | Checked,
+    prior: BiasPrior | Checked,
     *,
-    key: PRNGKeyArray | Given = None,
-    samples: int | Given = 64,
-    tolerance: float | Given = None,
-    max_steps: int | Given = 500,
+    key: PRNGKeyArray | Checked | None = None,
+    samples: int | Checked = 64,
+    tolerance: float | Checked | None = None,
+    max_steps: int | Checked = 500,
 ) -> BiasFit:
     """Fit every aircraft's bias coefficients, and learn the fleet's prior and the errors too.
 

@@ -6,14 +6,13 @@ gradients. Either way the fleet's mean is eliminated through its Schur complemen
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics._linalg import invert_definite
+from .._numerics._linalg import invert_definite, matmul_by_rows
 from ._comparisons import Rows
 
 _MOST_GRADIENT_STEPS = 1000
@@ -55,10 +54,7 @@ class Posterior(NamedTuple):
     columns: Array
 
 
-def product(left: Array, right: Array) -> Array:
-    """A stack of products over a short axis, as elementwise arithmetic that XLA fuses."""
-    terms = (left[:, :, k, None] * right[:, None, k, :] for k in range(left.shape[2]))
-    return reduce(jnp.add, terms)
+product = jax.vmap(matmul_by_rows)
 
 
 def _over_aircraft(left: Array, right: Array) -> Array:

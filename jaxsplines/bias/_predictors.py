@@ -8,7 +8,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError, require_one_of
-from .._numerics._arrays import Given, as_floats, broadcast_argument, require_shape, require_type
+from .._numerics._arrays import (
+    Checked,
+    Given,
+    as_floats,
+    broadcast_argument,
+    require_shape,
+    require_type,
+)
 
 # How much aircraft are first supposed to differ in each coefficient, K per unit of its predictor.
 TYPICAL_SPREAD = {
@@ -71,10 +78,10 @@ def bias_predictors(
     vertical_speed: Float[ArrayLike, " n"] | Given,
     vertical_speed_sd: Float[ArrayLike, "*#n"] | Given = 0.0,
     *,
-    airspeed: Float[ArrayLike, "*#n"] | Given = None,
+    airspeed: Float[ArrayLike, "*#n"] | Given | None = None,
     airspeed_sd: Float[ArrayLike, "*#n"] | Given = 0.0,
-    height: Float[ArrayLike, "*#n"] | Given = None,
-    names: Sequence[str] | Given = GSI_PREDICTORS,
+    height: Float[ArrayLike, "*#n"] | Given | None = None,
+    names: Sequence[str] | Checked = GSI_PREDICTORS,
 ) -> Predictors:
     """The predictors of the bias, averaged over Gaussian errors in the speeds.
 
@@ -133,7 +140,7 @@ def bias_predictors(
 
 
 def bias_estimate(
-    predictors: Predictors | Given,
+    predictors: Predictors | Checked,
     coefficients: Float[ArrayLike, "*n p"] | Given,
     covariance: Float[ArrayLike, "*n p p"] | Given,
 ) -> BiasEstimate:

@@ -6,7 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
+from .._numerics._arrays import (
+    Checked,
+    Given,
+    as_floats,
+    as_integer,
+    broadcast_argument,
+    require_shape,
+)
 from ._predictors import GSI_PREDICTORS, TYPICAL_SPREAD, check_names
 
 
@@ -41,7 +48,7 @@ class BiasPrior(eqx.Module):
         *,
         spread: Given,
         mean: Given = 0.0,
-        mean_sd: Given = None,
+        mean_sd: Given | None = None,
         confidence: Given = 2.0,
     ) -> None:
         self.coefficients, self.covariance, self.spread, mean, mean_sd, self.confidence = as_floats(
@@ -66,7 +73,9 @@ class BiasPrior(eqx.Module):
         self.mean_sd = broadcast_argument("mean_sd", mean_sd, (p,))
 
     @classmethod
-    def typical(cls, aircraft: Given, names: Sequence[str] | Given = GSI_PREDICTORS) -> "BiasPrior":
+    def typical(
+        cls, aircraft: Given, names: Sequence[str] | Checked = GSI_PREDICTORS
+    ) -> "BiasPrior":
         """A prior for this many new aircraft, in K, with the predictors of `bias_predictors`."""
         spread = [TYPICAL_SPREAD[name] for name in check_names(names)]
         shape = as_integer("aircraft", aircraft, least=1), len(spread)

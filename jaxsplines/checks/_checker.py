@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics._arrays import as_switch, real_array, require_type
-from ._layout import Layout
+from ._flattening import Flattening
 from ._report import Finding, Report
 
 _PROBES = 3
@@ -133,10 +133,10 @@ def _check(
     for label, given in ("function", function), named_adjoint, ("tangent", tangent or function):
         require_type(label, given, Callable, "a function")
     require_type("key", key, jax.Array | np.ndarray | None, "a key from `jax.random.key`")
-    inputs = Layout("x", x, as_switch("autodiff", autodiff))
+    inputs = Flattening("x", x, as_switch("autodiff", autodiff))
     point = inputs.flatten("x", x)
     result = function(inputs.unflatten(point))
-    outputs = Layout("function(x)", result, autodiff)
+    outputs = Flattening("function(x)", result, autodiff)
     value = outputs.flatten("function", result)
     for layout, vector in ((inputs, point), (outputs, value)):
         if not np.isfinite(vector).all():
@@ -225,7 +225,11 @@ def _check(
 
 
 def _compare(
-    probes: list[_Probe], exact: list[np.ndarray], inputs: Layout, scales: np.ndarray, limit: float
+    probes: list[_Probe],
+    exact: list[np.ndarray],
+    inputs: Flattening,
+    scales: np.ndarray,
+    limit: float,
 ) -> Finding:
     """The adjoint against autodiff's, entry by entry."""
     outcomes = []

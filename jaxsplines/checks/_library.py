@@ -222,7 +222,9 @@ def _bias_comparisons(difference: Any) -> bias.Comparisons:
 
 
 def _bias_cost(coefficients: Array) -> tuple[Array, Any]:
-    errors = bias.ErrorModel(report_sd=0.5, correlation=0.6, profile_sd=0.3)
+    errors = bias.ErrorModel(
+        report_sd=jnp.asarray(0.5), correlation=jnp.asarray(0.6), profile_sd=jnp.asarray(0.3)
+    )
     return bias.bias_cost(coefficients, _bias_comparisons(_noise(12, 1)[:, 0]), errors)
 
 

@@ -56,7 +56,7 @@ def operators(
     from .. import InputError, Status, reports, vertical
     from .._host._files import check_output
 
-    def knots(target: str) -> Any:
+    def knots(target: Any) -> Any:
         return vertical.optimise_knots(full, order, target=target).knots if optimise_knots else None
 
     if output is not None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics._arrays import Given
+from .._numerics._arrays import Checked, Given
 from .._status import Status, first_failure
 from ._arguments import all_finite, as_state, at_time
 from ._problem import (
@@ -46,7 +46,7 @@ class AdjointRun(eqx.Module):
 
 
 def adjoint_run(
-    model: Map | Given,
+    model: Map | Checked,
     observations: Float[ArrayLike, "times m"] | Given,
     x0: Float[ArrayLike, " n"] | Given,
     controls: Float[ArrayLike, "N p"] | Given | None = None,
@@ -54,11 +54,11 @@ def adjoint_run(
     observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
     control_weight: Float[ArrayLike, "..."] | Given | None = None,
     control_matrix: Float[ArrayLike, "... n p"] | Given | None = None,
-    observation_operator: Map | Given | None = None,
+    observation_operator: Map | Checked | None = None,
     forcing: Float[ArrayLike, "... n"] | Given | None = None,
     terminal: bool = True,
-    model_adjoint: Adjoint | Given | None = None,
-    observation_adjoint: Adjoint | Given | None = None,
+    model_adjoint: Adjoint | Checked | None = None,
+    observation_adjoint: Adjoint | Checked | None = None,
     model_args: Any = None,
     observation_args: Any = None,
 ) -> AdjointRun:
@@ -119,7 +119,7 @@ def _run_both_ways(problem: ControlProblem) -> AdjointRun:
 
 
 def hamiltonian(
-    model: Map | Given,
+    model: Map | Checked,
     observation: Float[ArrayLike, " m"] | Given,
     state: Float[ArrayLike, " n"] | Given,
     control: Float[ArrayLike, " p"] | Given,
@@ -128,7 +128,7 @@ def hamiltonian(
     observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
     control_weight: Float[ArrayLike, "..."] | Given,
     control_matrix: Float[ArrayLike, "n p"] | Given | None = None,
-    observation_operator: Map | Given | None = None,
+    observation_operator: Map | Checked | None = None,
     forcing: Float[ArrayLike, " n"] | Given | None = None,
 ) -> Float[Array, ""]:
     """The Hamiltonian of one step, which the optimal control minimises.

@@ -77,8 +77,3 @@ def apply(matrix: Array | None, operand: Array, *, transpose: bool = False) -> A
 def at_time(tree: Any, index: int | slice | Array) -> Any:
     """Index the leading axis of every array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`where` for trees of one structure."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), chosen, otherwise)

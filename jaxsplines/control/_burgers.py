@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
 from .._numerics._linalg import matmul, matvec
 from ._models import Method, discretise
 
@@ -44,7 +44,7 @@ def _solution(x: Array, t: Array) -> Array:
 
 
 def burgers_coefficients(
-    t: Float[ArrayLike, "*times"] | Given, modes: int | Given
+    t: Float[ArrayLike, "*times"] | Given, modes: int | Checked
 ) -> Float[Array, "*times modes"]:
     """The exact Fourier sine coefficients of `burgers_solution`.
 
@@ -172,7 +172,7 @@ class LowOrderModel(eqx.Module):
         return _rotate(self, *as_floats(t=t, q0=[1] + [0] * (self.modes - 1) if q0 is None else q0))
 
     def transition(
-        self, dt: Float[ArrayLike, ""] | Given, *, method: Method | Given = "euler"
+        self, dt: Float[ArrayLike, ""] | Given, *, method: Method | Checked = "euler"
     ) -> Float[Array, "n n"]:
         """The matrix of one step by a method of `discretise`. Euler's, the paper's, is unstable."""
         return _transition(self, as_floats(dt=dt)[0], method)
@@ -193,7 +193,7 @@ def _rotate(model: LowOrderModel, t: Array, q0: Array) -> Array:
 
 
 @eqx.filter_jit
-def _transition(model: LowOrderModel, dt: Array, method: Given) -> Array:
+def _transition(model: LowOrderModel, dt: Array, method: Method | Checked) -> Array:
     tendency = eqx.Partial(matvec, jnp.asarray(model.matrix, dt.dtype))
     step = discretise(tendency, dt, method=method)
     return jax.vmap(step, out_axes=1)(jnp.eye(model.modes, dtype=dt.dtype))

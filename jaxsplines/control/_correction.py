@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._errors import require_one_of
 from .._numerics._arrays import (
+    Checked,
     Given,
     as_flags,
     as_floats,
@@ -62,11 +63,11 @@ def correction_matrix(
     increments: Float[ArrayLike, "N n"] | Given,
     *,
     ridge: Float[ArrayLike, ""] | Given = 0.0,
-    structure: Structure | Given = "full",
+    structure: Structure | Checked = "full",
     mask: Bool[ArrayLike, "n n"] | Given | None = None,
     lower: Float[ArrayLike, "..."] | Given | None = None,
     upper: Float[ArrayLike, "..."] | Given | None = None,
-    windows: int | Given | None = None,
+    windows: int | Checked | None = None,
 ) -> Correction:
     """Find the `S` that minimises `sum_k |S x[k] - y[k]|^2 + ridge |S|^2`.
 
@@ -130,7 +131,7 @@ def _gradient(matrix: Array, states: Array, increments: Array, ridge: Array) -> 
 
 
 def allowed_entries(
-    size: int, structure: Structure | Given, mask: Array | None
+    size: int, structure: Structure | Checked, mask: Array | None
 ) -> Bool[Array, "n n"]:
     """The entries that both the structure and the mask leave free."""
     require_one_of("structure", structure, _BANDS)
@@ -143,7 +144,7 @@ def allowed_entries(
     return band & mask.astype(bool)
 
 
-def window_of_step(steps: int, windows: int | Given | None) -> Int[np.ndarray, " steps"]:
+def window_of_step(steps: int, windows: int | Checked | None) -> Int[np.ndarray, " steps"]:
     """The sub-window that each step belongs to."""
     windows = 1 if windows is None else as_integer("windows", windows)
     if not 1 <= windows <= steps:
@@ -207,9 +208,9 @@ def _fit_pairs(
     ridge: Array,
     least: Array | None,
     most: Array | None,
-    structure: Given,
+    structure: Structure | Checked,
     mask: Array | None,
-    windows: Given,
+    windows: int | Checked | None,
 ) -> Correction:
     require_shape("ridge", ridge, ())
     steps, size = states.shape

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._errors import require_one_of
-from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
 from .._numerics._batching import map_batch
 from .._status import Status, first_failure
 from ._burgers import LowOrderModel, burgers_coefficients
@@ -49,9 +49,9 @@ class BurgersExperiments(eqx.Module):
 
     def errors(
         self,
-        run: Literal["uncontrolled", "controlled", "corrected"] | Given,
+        run: Literal["uncontrolled", "controlled", "corrected"] | Checked,
         *,
-        against: Literal["observations", "truth"] | Given = "observations",
+        against: Literal["observations", "truth"] | Checked = "observations",
     ) -> Float[np.ndarray, "draws 2 weights 10 4"]:
         """A run less the observations or the truth, at times 1 to 10, in NumPy."""
         require_one_of("run", run, ("uncontrolled", "controlled", "corrected"))
@@ -91,7 +91,7 @@ class BurgersExperiments(eqx.Module):
 
 def burgers_experiments(
     key: PRNGKeyArray,
-    draws: int | Given,
+    draws: int | Checked,
     *,
     control_weights: Float[ArrayLike, " weights"] | Given = (1e5, 1e3, 1.0),
     terminal: bool = False,

@@ -1,12 +1,10 @@
 """Conjugate gradients, for symmetric matrices that are known only by their products."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 Product = Callable[[Array], Array]
@@ -83,16 +81,3 @@ def solve_symmetric(product: Product, right: Array, scale: Array) -> Array:
         min(50 * right.size + 100, 20_000),
     )
     return jnp.where(found.solved, scale * found.solution, jnp.nan)
-
-
-def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
-    """Fixed numbers that pass for independent ones of unit variance. None is near zero.
-
-    A hash of the index, which compiles far more quickly than `jax.random`.
-    """
-    first = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(1)
-    bits = first + jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    for factor in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
-        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    uniform = ((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1
-    return (uniform + jnp.sign(uniform) / 2).reshape(shape) * (12 / 13) ** 0.5

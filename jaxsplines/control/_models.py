@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import require_one_of
-from .._numerics._arrays import Given, as_floats, as_integer, require_shape, require_type
+from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape, require_type
 from .._numerics._batch_last import batch_last
 from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import matvec
@@ -106,10 +106,10 @@ def _take_step(stepper: _Stepper, state: Any, args: tuple) -> Any:
 
 
 def discretise(
-    tendency: Map | Given,
+    tendency: Map | Checked,
     dt: Float[ArrayLike, ""] | Given,
     *,
-    method: Method | Given = "rk4",
+    method: Method | Checked = "rk4",
     timed: bool = False,
 ) -> Map:
     """One time step of `dx/dt = tendency(x)`, as a model for the functions of this package.
@@ -138,7 +138,7 @@ def discretise(
 def forecast(
     model: Map | Float[ArrayLike, "... n n"] | Given,
     x0: Float[ArrayLike, " n"] | Given,
-    steps: int | Given,
+    steps: int | Checked,
     *,
     forcing: Float[ArrayLike, "... n"] | Given | None = None,
     model_args: Any = None,

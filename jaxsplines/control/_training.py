@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics._arrays import Given, as_flags, require_shape
+from .._numerics._arrays import Checked, Given, as_flags, require_shape
 from .._numerics._implicit import implicit, jvp_of
 from .._status import Status, first_failure
 from ._arguments import all_finite
@@ -27,13 +27,13 @@ def train_correction(
     observation_matrix: Float[ArrayLike, "... m n"] | Given | None = None,
     forcing: Float[ArrayLike, "... n"] | Given | None = None,
     ridge: Float[ArrayLike, ""] | Given = 0.0,
-    structure: Structure | Given = "full",
+    structure: Structure | Checked = "full",
     mask: Bool[ArrayLike, "n n"] | Given | None = None,
-    windows: int | Given | None = None,
+    windows: int | Checked | None = None,
     initial_matrix: Float[ArrayLike, "... n n"] | Given | None = None,
-    optimizer: optax.GradientTransformation | Given | None = None,
-    max_steps: int | Given = 1000,
-    tolerance: float | Given | None = None,
+    optimizer: optax.GradientTransformation | Checked | None = None,
+    max_steps: int | Checked = 1000,
+    tolerance: float | Checked | None = None,
 ) -> Correction:
     """Find the `S` for which the free run of `transition + S` best fits the observations.
 
@@ -99,9 +99,9 @@ class _Form(NamedTuple):
 
     ridge: Any
     guess: Array | None
-    structure: Given
+    structure: Structure | Checked
     mask: Array | None
-    windows: Given
+    windows: int | Checked | None
 
 
 def _pose_training(problem: ControlProblem, form: _Form) -> tuple[_Training, Array]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import wraps
 from inspect import signature
 from math import factorial, pi
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,15 @@ from .._numerics._native import stored
 EARTH_RADIUS = 6_371_000.0
 """The radius of the spherical Earth, m."""
 
-_Function = TypeVar("_Function", bound=Callable)
+_Result_co = TypeVar("_Result_co", covariant=True)
 
 
-def elementwise(function: _Function) -> _Function:
+@runtime_checkable
+class _Elementwise(Protocol[_Result_co]):
+    def __call__(self, *args: Given, **kwargs: Given) -> _Result_co: ...
+
+
+def elementwise(function: Callable[..., _Result_co]) -> _Elementwise[_Result_co]:
     """Compile `function`, and hand it floats of one dtype and shape, with NaN where masked."""
     names = signature(function)
     compiled = jax.jit(lambda *arrays: function(*jnp.broadcast_arrays(*arrays)))
@@ -33,11 +38,11 @@ def elementwise(function: _Function) -> _Function:
         given = names.bind(*args, **kwargs).arguments
         return compiled(*as_floats(**given, missing=given))
 
-    return cast(_Function, checked)
+    return checked
 
 
 @elementwise
-def unit_position(latitude: Given, longitude: Given) -> Float[Array, "... 3"]:
+def unit_position(latitude: Array, longitude: Array) -> Float[Array, "... 3"]:
     """The unit vector from the Earth's centre to a position given in degrees."""
     sin_lat, cos_lat = sin_cos_degrees(latitude)
     sin_lon, cos_lon = sin_cos_degrees(longitude)
@@ -46,7 +51,7 @@ def unit_position(latitude: Given, longitude: Given) -> Float[Array, "... 3"]:
 
 @elementwise
 def east_north(
-    latitude: Given, longitude: Given
+    latitude: Array, longitude: Array
 ) -> tuple[Float[Array, "... 3"], Float[Array, "... 3"]]:
     """The unit vectors that point east and north at a position given in degrees.
 
@@ -60,7 +65,7 @@ def east_north(
 
 @elementwise
 def wind_vector(
-    latitude: Given, longitude: Given, wind_direction: Given, wind_speed: Given
+    latitude: Array, longitude: Array, wind_direction: Array, wind_speed: Array
 ) -> Float[Array, "... 3"]:
     """A reported wind as an Earth-centred velocity, m/s.
 
@@ -77,7 +82,7 @@ def wind_vector(
 
 @elementwise
 def displacement(
-    latitude: Given, longitude: Given, to_latitude: Given, to_longitude: Given
+    latitude: Array, longitude: Array, to_latitude: Array, to_longitude: Array
 ) -> Float[Array, "... 3"]:
     """The Earth-centred chord, m, from one position to another, both given in degrees.
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._numerics._arrays import Given, require_type
+from .._numerics._arrays import Checked, require_type
 from ._geodesy import EARTH_RADIUS, unit_position
 from ._lanes import Lane
 from ._profile import Profile
@@ -22,7 +22,7 @@ _COMPARED_AT_ONCE = 12
 
 
 @jax.jit
-def order_reports(profile: Profile | Given) -> Int[Array, " n"]:
+def order_reports(profile: Profile | Checked) -> Int[Array, " n"]:
     """The permutation that puts reports with one stated time in their most likely flight order.
 
     The reports before and after a tie give the direction of flight, and the tied ones are ranked

@@ -78,7 +78,7 @@ class SimulatedFlight(eqx.Module):
 def simulate_flight(
     key: PRNGKeyArray,
     *,
-    ascent: ArrayLike | Given = None,
+    ascent: ArrayLike | Given | None = None,
     schedule: str | None = None,
     time_resolution: ArrayLike | Given = 60.0,
     position_resolution: ArrayLike | Given = 0.01,

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics._arrays import Given, as_floats
+from .._numerics._arrays import Checked, Given, as_floats
 from .._numerics._limits import is_valid_height
 from ..splines import fit_slalom
 from ._airspeed._estimate import airspeed_estimate
@@ -34,7 +34,7 @@ class SlalomEstimate(eqx.Module):
 
 
 def slalom_estimate(
-    profile: Profile | Given,
+    profile: Profile | Checked,
     *,
     time_scale: Float[ArrayLike, ""] | Given = 120.0,
     softness: Float[ArrayLike, ""] | Given = 0.0,

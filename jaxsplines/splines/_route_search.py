@@ -9,11 +9,11 @@ better of the two routes, and returns later to whatever the bounds have not rule
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._numerics._arrays import choose
 from ._contacts import Bounds, find_contacts, rounding_error
 from ._gates import Gates, posts_of
 from ._loops import largest, scan_first, total
@@ -164,10 +164,6 @@ class _SearchPath(NamedTuple):
     done: Array
 
 
-def _pick(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _option(ascending: Array) -> Array:
     return jnp.where(ascending, jnp.int32(ASCEND), jnp.int32(DESCEND))
 
@@ -188,13 +184,13 @@ def _visit(
     # Routes whose energies differ only by rounding tie, and the earlier one stands.
     keep = 1 - float(jnp.finfo(trial.energy.dtype).eps) ** 0.7
     improves = (trial.energy < keep * state.best.energy) | (state.solves == 0)
-    best = _pick(improves, trial, state.best)
+    best = choose(improves, trial, state.best)
 
     def settle_branch() -> tuple[Any, ...]:
         here = index == state.branch
         kept = jnp.where(here, _option(state.current.ascending), state.fixed)
         outlook = _lower_bound(problem, coupling, state.current, plan(kept)[1], count)
-        return _pick(
+        return choose(
             trial.energy < state.current.energy,
             (trial, trial_outlook, state.fixed, jnp.where(here, outlook[0], state.pending)),
             (state.current, outlook, kept, jnp.where(here, trial_outlook[0], state.pending)),

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._errors import require_one_of
 from .._numerics._arrays import (
+    Checked,
     Given,
     as_flags,
     as_floats,
@@ -242,8 +243,8 @@ def adjust(
     weights: Float[ArrayLike, "..."] | Given = 1.0,
     intervals: Float[ArrayLike, " #k-1"] | Given = 1.0,
     mask: Bool[ArrayLike, " n"] | Given | None = None,
-    scheme: Scheme | Given = "centred",
-    ends: Ends | Given = "natural",
+    scheme: Scheme | Checked = "centred",
+    ends: Ends | Checked = "natural",
 ) -> Adjustment:
     """Change analyses of a conserved quantity as little as possible so that advection links them.
 

@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._errors import require_one_of
-from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_type
+from .._numerics._arrays import (
+    Checked,
+    Given,
+    as_floats,
+    as_integer,
+    broadcast_argument,
+    require_type,
+)
 from .._status import Status, first_failure
 from ._adjust import adjust_closed, require_contour
 from ._constraints import Scheme
@@ -93,7 +100,7 @@ def error_reduction(
     amplitude_mean: Float[ArrayLike, " #k"] | Given = 1.0,
     amplitude_sd: Float[ArrayLike, " #k"] | Given = 0.0,
     wavelength: int = 16,
-    scheme: Scheme | Given = "centred",
+    scheme: Scheme | Checked = "centred",
     key: PRNGKeyArray | None = None,
     trials: int = 100,
 ) -> ErrorReduction:

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._errors import require_one_of
 from .._numerics import _banded
-from .._numerics._arrays import Given, as_floats, as_switch, require_shape
+from .._numerics._arrays import Checked, Given, as_floats, as_switch, require_shape
 from .._numerics._batch_last import batch_last
 from .._status import Status, first_failure
 from ._adjust import require_contour
@@ -120,7 +120,7 @@ def adjust_pascal(
     courant: Float[ArrayLike, ""] | Given,
     *,
     closed: bool = True,
-    ends: Ends | Given = "natural",
+    ends: Ends | Checked = "natural",
 ) -> PascalAdjustment:
     """The adjustment by the paper's single equation, with centred differences.
 

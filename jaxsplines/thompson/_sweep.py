@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import _banded
+from .._numerics._linalg import fixed_noise
 from ._constraints import Constraints
 
 Pair = tuple[Array, Array]
@@ -103,7 +104,7 @@ def sweep_increments(
 
     # With no data the answer is zero, so what is left of an irregular first guess in the gaps
     # marks the values that the data do not decide.
-    irregular = jnp.sin(jnp.arange(weights.size, dtype=weights.dtype).reshape(weights.shape) ** 1.5)
+    irregular = fixed_noise(weights.shape, weights.dtype)
     guess = jnp.where(held_weights < floor, 1 + irregular / 2, 0), nothing[1]
     held_system = system_of(held_constraints, held_weights)
     survivor = _refine(held_system, approximate, nothing, guess)[0]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import require_one_of
-from .._numerics._arrays import Given, as_floats, as_integer, require_shape
+from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
 from .._numerics._projection import Projection, pose, project
 from ..splines import bspline_basis, clamped_knots
 
@@ -45,7 +45,7 @@ def _evaluate(family: Family, knots: Array, t: Array, order: int, d: int) -> Arr
 
 
 def basis(
-    family: Family | Given,
+    family: Family | Checked,
     knots: Float[ArrayLike, " I"] | Given,
     t: Float[ArrayLike, "*points"] | Given,
     order: int = 4,
@@ -90,7 +90,7 @@ def _projection(
 
 
 def projection(
-    family: Family | Given,
+    family: Family | Checked,
     knots: Float[ArrayLike, " I"] | Given,
     levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,

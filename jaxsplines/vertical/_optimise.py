@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._errors import require_one_of
-from .._numerics._arrays import Given, as_integer, require_shape, require_type
+from .._numerics._arrays import Checked, Given, as_integer, require_shape, require_type
 from .._numerics._linalg import inverse_or_zero, matmul
 from .._status import Status, first_failure
 from ._calculus import INTEGRAL_SHIFT, integral_collocation
@@ -115,7 +115,7 @@ def optimise_knots(
     levels: Float[ArrayLike, " L"] | Given,
     order: int = 4,
     *,
-    target: Target | Given = "semi_implicit",
+    target: Target | Checked = "semi_implicit",
     stiffness: Float[ArrayLike, ""] | Given = 0.3,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,

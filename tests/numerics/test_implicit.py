@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsplines import map_batch
-from jaxsplines._numerics._implicit import frozen, implicit, implicit_root, jvp_of
+from jaxsplines._numerics._implicit import frozen, implicit, jvp_of
 from tests.lowering import assert_lowers
 
 
@@ -28,15 +28,6 @@ def by_rule(a):
     return implicit(bisect(frozen(a)), {"a": a, "text": "static", "count": jnp.int32(3)}, rule)
 
 
-def by_root(a):
-    power = jnp.int32(3) + (a < 0).astype(jnp.int32)  # a traced integer in the closure
-    return implicit_root(
-        lambda x: x ** power.astype(x.dtype) - a,
-        bisect(frozen(a)),
-        lambda line, b: b / line(jnp.ones_like(b)),
-    )
-
-
 def nested(f):
     """The inner loop hoists the call, which the outer one then meets again."""
 
@@ -55,9 +46,8 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("root", [by_rule, by_root])
-def test_derivatives_to_the_third_are_the_closed_forms(root, way):
-    f, a = WAYS[way](root), 1.7
+def test_derivatives_to_the_third_are_the_closed_forms(way):
+    f, a = WAYS[way](by_rule), 1.7
     orders = jax.grad(f), jax.hessian(f), jax.grad(jax.grad(f)), jax.grad(jax.hessian(f))
     found = jax.jit(lambda a: [order(a) for order in orders])(jnp.float64(a))
     second = -2 / 9 * a ** (-5 / 3)
@@ -65,10 +55,9 @@ def test_derivatives_to_the_third_are_the_closed_forms(root, way):
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("root", [by_rule, by_root])
-def test_a_rule_survives_a_derivative_that_passes_it_by(root):
+def test_a_rule_survives_a_derivative_that_passes_it_by():
     def f(a, b):
-        return lax.map(lambda a: root(a) * b**2, a[None])[0]
+        return lax.map(lambda a: by_rule(a) * b**2, a[None])[0]
 
     mixed = jax.grad(jax.grad(f, 1), 0)(jnp.float64(1.7), 3.0)
     np.testing.assert_allclose(mixed, 2 * 1.7 ** (-2 / 3), rtol=1e-12)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._numerics._arrays import Given, as_integer, require_type
+from ..._numerics._arrays import Checked, Given, as_integer, require_type
 from .._minimise import Minimum, Search, minimise
 from .._problem import (
     Adjoint,
@@ -52,7 +52,7 @@ class Analysis(eqx.Module):
 
 
 def four_d_var(
-    model: Map | Given,
+    model: Map | Checked,
     observations: Float[ArrayLike, "times m"] | Given,
     x0: Float[ArrayLike, " n"] | Given,
     *,
@@ -60,21 +60,21 @@ def four_d_var(
     background: Float[ArrayLike, " n"] | Given | None = None,
     background_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     model_error_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
-    observation_operator: Map | Given | None = None,
+    observation_operator: Map | Checked | None = None,
     forcing: Float[ArrayLike, "... n"] | Given | None = None,
     terminal: bool = True,
-    model_adjoint: Adjoint | Given | None = None,
-    observation_adjoint: Adjoint | Given | None = None,
-    optimizer: optax.GradientTransformation | Given | None = None,
-    max_steps: int | Given = 1000,
-    tolerance: float | Given | None = None,
+    model_adjoint: Adjoint | Checked | None = None,
+    observation_adjoint: Adjoint | Checked | None = None,
+    optimizer: optax.GradientTransformation | Checked | None = None,
+    max_steps: int | Checked = 1000,
+    tolerance: float | Checked | None = None,
     model_args: Any = None,
     observation_args: Any = None,
     incremental: bool = False,
-    max_inner_steps: int | Given | None = None,
-    window: int | Given | None = None,
-    shift: int | Given | None = None,
-    key: PRNGKeyArray | Given | None = None,
+    max_inner_steps: int | Checked | None = None,
+    window: int | Checked | None = None,
+    shift: int | Checked | None = None,
+    key: PRNGKeyArray | Checked | None = None,
 ) -> Analysis:
     """Find the initial state whose run best fits the observations and a background.
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from ..._numerics._linalg import fixed_noise
 from .._arguments import all_finite
-from .._krylov import inner, scatter
+from .._krylov import inner
 from ._line_search import Move, line_search
 from ._objective import Evaluation, Objective
 
@@ -136,7 +137,7 @@ def descend(
         direction = pairs.direction(new.gradient, scale)
         size = jnp.where(perturb & (steps == 0), _PERTURBATION * abs(direction).max(), 0)
         # A seed that varies keeps the compiler from storing these numbers for the whole search.
-        move = Move(direction + size * scatter(direction.shape, direction.dtype, steps), no, no)
+        move = Move(direction + size * fixed_noise(direction.shape, direction.dtype, steps), no, no)
         perturbation = _PERTURBATION * abs(new.point - now.here.point).max()
         perturbation = jnp.where(perturb & (steps == 1), perturbation, now.perturbation)
         return _Descent(new, move, pairs, progress, steps, perturbation, going)

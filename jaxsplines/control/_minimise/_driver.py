@@ -17,9 +17,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics._arrays import choose
+from ..._numerics._linalg import fixed_noise
 from ..._status import Status, first_failure
-from .._arguments import all_finite, choose
-from .._krylov import KrylovSolution, inner, scatter
+from .._arguments import all_finite
+from .._krylov import KrylovSolution, inner
 from ._descent import descend, descend_with_optax
 from ._line_search import Move, line_search
 from ._newton import Task, Verdict, allowed_error, is_blurred, judge_step, solve_with_hessian
@@ -149,7 +151,7 @@ class _Minimiser(NamedTuple):
         """Noise as large as the terms of each slope, when misfits are of one deviation."""
         terms = jnp.where(self.objective.whitened, jnp.sqrt(1 + gauge.sensitivity), 1 / scale)
         # A seed that varies keeps the compiler from storing these numbers for the whole search.
-        return terms * scatter(scale.shape, scale.dtype, 99 + steps)
+        return terms * fixed_noise(scale.shape, scale.dtype, 99 + steps)
 
     def one_round(self, old: _Round) -> _Round:
         objective, tolerance = self.objective, self.tolerance

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import all_finite, choose
+from ..._numerics._arrays import choose
+from .._arguments import all_finite
 from .._krylov import inner
 from ._objective import Evaluation, Objective
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import choose
+from ..._numerics._arrays import choose
 from .._krylov import KrylovSolution, Product, conjugate_gradients, inner
 from ._objective import Evaluation, Gauge, Objective
 from ._search import Search

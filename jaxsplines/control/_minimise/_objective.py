@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics._linalg import fixed_noise
 from ..._status import Status
-from .._krylov import Product, inner, scatter
+from .._krylov import Product, inner
 from .._problem import ControlProblem, InverseCovariance
 
 _PROBES = 16
@@ -118,7 +119,7 @@ class Objective(eqx.Module):
 
         def add(seed: Array, gauge: Gauge) -> Gauge:
             states = self.run(point)
-            noise = sharpness * scatter(sharpness.shape, point.dtype, seed)
+            noise = sharpness * fixed_noise(sharpness.shape, point.dtype, seed)
             gradient, costates = self.pull_back(point, states, noise)
             effects = epsilon * costates * states, epsilon * gradient * point
             return Gauge(

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from ..._numerics._batch_last import batch_last
 from ..._numerics._compiling import quick_jit
 from ..._numerics._implicit import frozen
+from ..._numerics._linalg import fixed_noise
 from ..._status import Status, first_failure
 from .._arguments import all_finite, in_use, matrix_per_step, vector_per_step, weight_per_step
 from .._isolation import isolated
-from .._krylov import scatter
 from ._covariance import (
     Covariance,
     Root,
@@ -240,7 +240,7 @@ def _data(inputs: Inputs, terminal: bool) -> tuple[Datum, Root | None, Array, Ar
         root, finite, _ = square_root(given, present.shape[1], observations.dtype)
         variances = frozen(root).variances()
         inverse, _, definite = invert_covariance(Covariance(diagonal=variances), present)
-        probe = jnp.sqrt(variances) * scatter(present.shape, root.dtype)
+        probe = jnp.sqrt(variances) * fixed_noise(present.shape, root.dtype)
         definite &= all_finite(solve_with_root(frozen(root), inverse, probe))
         definite &= (present.sum(axis=1) <= root.rank).all()
     return Datum(jnp.where(present, observations, 0), inverse, args), root, finite, definite

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics._arrays import as_integer, require_shape
 from ..._numerics._implicit import frozen
-from ..._numerics._linalg import dot, invert_definite, matmul, symmetrise
+from ..._numerics._linalg import dot, fixed_noise, invert_definite, matmul, symmetrise
 from .._arguments import all_finite, restrict
-from .._krylov import scatter, solve_symmetric
+from .._krylov import solve_symmetric
 from ._layout import TreeLayout
 from ._operators import prepare
 
@@ -116,7 +116,7 @@ class Root(eqx.Module):
     def variances(self) -> Array:
         """The diagonal, `(T, n)`. For a function it is a rough estimate, in the right units."""
         if callable(self.factor):
-            probes = scatter((_PROBES, self.rank), self.dtype)
+            probes = fixed_noise((_PROBES, self.rank), self.dtype)
             return jnp.mean(self.times(probes) ** 2, axis=0, keepdims=True)
         return self.factor**2 if self.is_diagonal else jnp.sum(self.factor**2, axis=2)
 
@@ -176,7 +176,7 @@ def square_root(
         root = Root(given.factor, None, None, given.factor.shape[2], dtype)
         return root, all_finite(given.factor), yes
     root = Root(given.factor, None, None, given.rank or size, dtype)
-    probe = scatter((1, root.rank), dtype)
+    probe = fixed_noise((1, root.rank), dtype)
     # Doubling and changing sign are exact, so a linear function passes whatever it rounds.
     once, twice = frozen(root).times(jnp.concatenate([probe, -2 * probe]))
     return root, (abs(2 * once + twice) <= 1e-3 * abs(once)).all() & all_finite(once), yes

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._numerics._arrays import choose
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot, matvec
-from .._arguments import apply, at_time, choose
+from .._arguments import apply, at_time
 from ._covariance import InverseCovariance, Root, invert_covariance, solve_with_root
 from ._layout import TreeLayout
 from ._operators import Operators

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._numerics._arrays import Given, real_array, require_shape, require_type
+from ..._numerics._arrays import Checked, Given, real_array, require_shape, require_type
 from ..._numerics._batch_last import batch_last
 from ..._status import Status, first_failure
 from .._arguments import all_finite
@@ -67,13 +67,13 @@ def tracking_gains(
     observed: Bool[ArrayLike, "times m"] | PyTree,
     *,
     observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
-    control_weight: Float[ArrayLike, "..."] | Given = None,
-    control_matrix: Float[ArrayLike, "... n p"] | Given = None,
-    observation_matrix: Float[ArrayLike, "... m n"] | Given = None,
+    control_weight: Float[ArrayLike, "..."] | Given | None = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given | None = None,
+    observation_matrix: Float[ArrayLike, "... m n"] | Given | None = None,
     terminal: bool = True,
     parallel: bool = False,
-    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
-    background_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
+    background_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
 ) -> Gains:
     """Solve the Riccati equation once, for use with many observation sets in `track_with_gains`.
 
@@ -152,7 +152,7 @@ def _dense(node: Any) -> Any:
 
 
 def track_with_gains(
-    gains: Gains | Given,
+    gains: Gains | Checked,
     observations: Float[ArrayLike, "times m"] | PyTree,
     x0: Float[ArrayLike, " n"] | PyTree,
     *,

@@ -1,6 +1,7 @@
 """Optimal tracking with a linear model: section 3 of Lakshmivarahan, Lewis and Phan (2013)."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +26,14 @@ def track(
     x0: Float[ArrayLike, " n"] | PyTree,
     *,
     observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
-    control_weight: Float[ArrayLike, "..."] | Given = None,
-    control_matrix: Float[ArrayLike, "... n p"] | Given = None,
-    observation_matrix: Float[ArrayLike, "... m n"] | Given = None,
+    control_weight: Float[ArrayLike, "..."] | Given | None = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given | None = None,
+    observation_matrix: Float[ArrayLike, "... m n"] | Given | None = None,
     forcing: Float[ArrayLike, "... n"] | PyTree = None,
     terminal: bool = True,
     parallel: bool = False,
-    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
-    background_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
+    background_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     uncertainty: bool = False,
 ) -> Tracking:
     """Force a linear model towards observations as gently as possible, by one Riccati sweep.
@@ -86,13 +87,13 @@ def track(
     return solve_with(_track, None, inputs, terminal, parallel, uncertainty)
 
 
-def require_one_price(control_weight: Given, model_error_cov: Given) -> None:
+def require_one_price(control_weight: object, model_error_cov: object) -> None:
     """Raise `TypeError` unless the controls have a weight or a covariance, and not both."""
     if (control_weight is None) == (model_error_cov is None):
         raise TypeError("give either `control_weight` or its inverse, `model_error_cov`")
 
 
-def required(name: str, value: Given) -> Given:
+def required(name: str, value: Any) -> Any:
     """`value`, which `Inputs` would take as omitted if it were `None`."""
     if value is None:
         raise TypeError(f"`{name}` must hold real numbers, not None")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..._numerics._arrays import Given, as_floats, as_integer, require_shape
+from ..._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
 from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite
@@ -38,24 +38,24 @@ from ._uncertainty import Uncertainty, uncertainty_of
 
 
 def track_nonlinear(
-    model: Map | Given,
+    model: Map | Checked,
     observations: Float[ArrayLike, "times m"] | PyTree,
     x0: Float[ArrayLike, " n"] | PyTree,
     *,
     observation_cov: Float[ArrayLike, "..."] | Covariance | Given,
-    control_weight: Float[ArrayLike, "..."] | Given = None,
-    control_matrix: Float[ArrayLike, "... n p"] | Given = None,
-    observation_operator: Map | Given = None,
+    control_weight: Float[ArrayLike, "..."] | Given | None = None,
+    control_matrix: Float[ArrayLike, "... n p"] | Given | None = None,
+    observation_operator: Map | Checked | None = None,
     forcing: Float[ArrayLike, "... n"] | PyTree = None,
     terminal: bool = True,
-    lower: Float[ArrayLike, "... p"] | Given = None,
-    upper: Float[ArrayLike, "... p"] | Given = None,
-    initial_controls: Float[ArrayLike, "steps p"] | Given = None,
-    max_steps: int | Given = 200,
-    tolerance: float | Given = None,
-    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    lower: Float[ArrayLike, "... p"] | Given | None = None,
+    upper: Float[ArrayLike, "... p"] | Given | None = None,
+    initial_controls: Float[ArrayLike, "steps p"] | Given | None = None,
+    max_steps: int | Checked = 200,
+    tolerance: float | Checked | None = None,
+    model_error_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     background: Float[ArrayLike, " n"] | PyTree = None,
-    background_cov: Float[ArrayLike, "..."] | Covariance | Given = None,
+    background_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     model_args: PyTree = None,
     observation_args: PyTree = None,
     controlled: bool = False,

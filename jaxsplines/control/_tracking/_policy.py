@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics._arrays import choose
 from ..._numerics._linalg import (
     dot,
     has_full_rank,
@@ -21,7 +22,7 @@ from ..._numerics._linalg import (
     solve_definite,
     symmetrise,
 )
-from .._arguments import all_finite, apply, at_time, choose, restrict
+from .._arguments import all_finite, apply, at_time, restrict
 from .._box import Face, at_bounds, box_minimum
 from .._problem import ControlProblem, Datum
 from ._quadratic import (

@@ -7,7 +7,7 @@ a control smaller than the rounding is lost whole, step after step, and that add
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._krylov import scatter
+from ..._numerics._linalg import fixed_noise
 from ._following import Path, each_times, path_change
 from ._riccati import ControlLaw
 
@@ -23,7 +23,9 @@ def is_blurred(path: Path, law: ControlLaw) -> Bool[Array, ""]:
     pushes = jnp.pad(
         each_times(law.quadratic.plant.control_matrix, path.controls), ((1, 0), (0, 0))
     )
-    forcing = rounding * scatter(states.shape, states.dtype) - jnp.clip(pushes, -rounding, rounding)
+    forcing = rounding * fixed_noise(states.shape, states.dtype) - jnp.clip(
+        pushes, -rounding, rounding
+    )
     residuals = Path(jnp.zeros_like(states), jnp.zeros_like(path.controls), forcing)
     errors = abs(path_change(law, residuals, parallel=False).states)
 

@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics._arrays import choose
 from ..._numerics._linalg import dot, matvec
 from ..._status import Status, first_failure
-from .._arguments import all_finite, apply, choose
+from .._arguments import all_finite, apply
 from .._problem import ControlProblem
 from ._following import Path, each_times
 from ._policy import Guess, Policy, Weighted, best_policy

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._errors import require_one_of
-from ..._numerics._arrays import Given, broadcast_argument, real_array, require_shape
+from ..._numerics._arrays import Checked, Given, broadcast_argument, real_array, require_shape
 from ..._numerics._step_sums import require_order
 from ..._status import Status, first_failure
 from .._profile import Profile, require_one_profile
@@ -72,13 +72,13 @@ class AirspeedEstimate(eqx.Module):
 
 
 def airspeed_estimate(
-    profile: Profile | Given,
+    profile: Profile | Checked,
     *,
     method: str = "smoothed-speed",
-    smoothing_time: Float[ArrayLike, "*n"] | Given = None,
+    smoothing_time: Float[ArrayLike, "*n"] | Given | None = None,
     kernel_order: int | None = None,
-    standard_profile: Float[ArrayLike, " n"] | Given = None,
-    gate_width: Float[ArrayLike, ""] | Given = None,
+    standard_profile: Float[ArrayLike, " n"] | Given | None = None,
+    gate_width: Float[ArrayLike, ""] | Given | None = None,
     limits: tuple[ArrayLike, ArrayLike] | Given = AIRSPEED_LIMITS,
 ) -> AirspeedEstimate:
     """Airspeed and ground speed at each report, by a method of Purser and Zhu (2016).

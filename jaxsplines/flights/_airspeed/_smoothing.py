@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics._arrays import Given
 from ..._numerics._native import stored
 from ..._numerics._step_sums import kernel_sums
 from .._geodesy import elementwise
@@ -19,7 +18,7 @@ from ._track import Speeds, Track, length
 
 
 @elementwise
-def standard_airspeed(height: Given) -> Float[Array, "..."]:
+def standard_airspeed(height: Array) -> Float[Array, "..."]:
     """A jet airliner's typical true airspeed, m/s, as a smooth function of height, m.
 
     It is `250 - 175 exp(-height / 4500)`: 75 at sea level, 160 at 3 km and 235 at 11 km.

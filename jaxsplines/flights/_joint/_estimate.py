@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Int
 
-from ..._numerics._arrays import Given, require_shape, require_type
+from ..._numerics._arrays import Checked, require_shape, require_type
 from ..._numerics._limits import is_valid_height
 from ..._status import Status
 from .._lanes import Lane, keep, take
@@ -15,7 +15,7 @@ from .._ordering import invert_permutation, order_reports
 from .._profile import Profile
 from ._course import Course, lay_course
 from ._features import course_features, sweep_features
-from ._model import Adjustments, Rate, Solution, first_iterate, solve_model
+from ._model import Adjustments, Rate, SweepEstimate, first_iterate, solve_model
 from ._parameters import JointParameters, shipped_parameters
 from ._path import Path, lay_path
 from ._readout import JointEstimate, read_out
@@ -26,7 +26,7 @@ _COARSEST_TIME = 0.1
 
 
 def joint_estimate(
-    profile: Profile | Given, parameters: JointParameters | Given = None
+    profile: Profile | Checked, parameters: JointParameters | Checked | None = None
 ) -> JointEstimate:
     """Estimate each report's true time together with its vertical speed and airspeed.
 
@@ -110,7 +110,7 @@ def _estimate(
 
 def _iterate(
     course: Course, path: Path, steady: Steady, parameters: JointParameters
-) -> tuple[Solution, Array]:
+) -> tuple[SweepEstimate, Array]:
     """Alternate sweeps and the network; return the last solution and the network's corrections."""
     network = parameters.network
     context = network.survey(course_features(course, path, steady))
@@ -127,7 +127,7 @@ def _iterate(
 
     zero = jnp.zeros_like(course.gate)
     no_rate = Rate(zero, zero, zero, zero)
-    nothing = Solution(zero, zero, zero, zero, no_rate, no_rate)
+    nothing = SweepEstimate(zero, zero, zero, zero, no_rate, no_rate)
     start = first_iterate(course, path), soft_sign(context), nothing
     (_, memory, solution), _ = jax.lax.scan(one_round, start, network.round_bias)
     return solution, network.adjust_estimates(memory)

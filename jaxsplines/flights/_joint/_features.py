@@ -13,7 +13,7 @@ from ..._numerics._limits import HEIGHT_LIMITS
 from ..._numerics._native import stored
 from .._lanes import keep
 from ._course import Course, typical_airspeed
-from ._model import Iterate, Solution, Strain
+from ._model import Iterate, Strain, SweepEstimate
 from ._path import Path
 from ._sequences import contrast
 from ._steady import Steady
@@ -99,7 +99,7 @@ def _later_features(course: Course, path: Path, above_lowest: Array) -> list[Arr
 
 
 def sweep_features(
-    course: Course, steady: Steady, iterate: Iterate, solution: Solution, strain: Strain
+    course: Course, steady: Steady, iterate: Iterate, solution: SweepEstimate, strain: Strain
 ) -> Float[Array, "sweep n"]:
     """The features of the latest sweep."""
     lane, height = course.lane, jnp.clip(course.height, 0, 15_000)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._numerics._arrays import Given, as_integer, real_array, require_shape, require_type
+from ..._numerics._arrays import Checked, Given, as_integer, real_array, require_shape, require_type
 from ..._numerics._compiling import QUICK_OPTIONS
 from .._profile import Profile
 from ._estimate import joint_estimate
@@ -37,13 +37,13 @@ class JointFit(eqx.Module):
 
 
 def fit_joint_parameters(
-    profiles: Profile | Given,
+    profiles: Profile | Checked,
     *,
     key: PRNGKeyArray,
-    time: Float[ArrayLike, "profiles n"] | Given = None,
-    vertical_speed: Float[ArrayLike, "profiles n"] | Given = None,
-    airspeed: Float[ArrayLike, "profiles n"] | Given = None,
-    ground_speed: Float[ArrayLike, "profiles n"] | Given = None,
+    time: Float[ArrayLike, "profiles n"] | Given | None = None,
+    vertical_speed: Float[ArrayLike, "profiles n"] | Given | None = None,
+    airspeed: Float[ArrayLike, "profiles n"] | Given | None = None,
+    ground_speed: Float[ArrayLike, "profiles n"] | Given | None = None,
     initial: JointParameters | None = None,
     steps: int = 500,
     batch_size: int = 64,

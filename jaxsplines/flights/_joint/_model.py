@@ -67,7 +67,7 @@ class Rate(NamedTuple):
     after: Float[Array, " n"]
 
 
-class Solution(NamedTuple):
+class SweepEstimate(NamedTuple):
     """What one sweep estimates."""
 
     place: Float[Array, " n"]  # True less stated time, in half-gates.
@@ -114,7 +114,7 @@ def first_iterate(course: Course, path: Path) -> Iterate:
 
 def solve_model(
     course: Course, path: Path, iterate: Iterate, adjust: Adjustments, parameters: JointParameters
-) -> tuple[Iterate, Solution, Strain]:
+) -> tuple[Iterate, SweepEstimate, Strain]:
     """Solve the model once, and linearise it afresh."""
     lane = course.lane
     # A stated time can be wrong, as where two feeds with different clocks are merged. This
@@ -139,7 +139,7 @@ def solve_model(
     mean_speed = speed.mean + 2 * speed.weight * _over_interval(lane, posterior.rate[PATH])
 
     air_advance = path.advance - path.mean_tailwind * interval
-    solution = Solution(
+    solution = SweepEstimate(
         place=gate_fit.mean,
         place_sd=jnp.sqrt(gate_fit.variance),
         height_shift=posterior.level[HEIGHT],

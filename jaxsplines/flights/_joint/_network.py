@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.nn import soft_sign
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._numerics._arrays import Given
+from ..._numerics._arrays import Checked
 from ..._numerics._native import stored
 from .._lanes import Lane
 
@@ -26,15 +26,15 @@ _RELAYED = 6
 class Network(eqx.Module):
     """Weights shared by all reports. Each report keeps a memory, revised after every sweep."""
 
-    course: Float[Array, "width course"] | Given
-    round_bias: Float[Array, "rounds width"] | Given
-    recall: Float[Array, "width width"] | Given
-    sweep: Float[Array, "width sweep"] | Given
-    relay: Float[Array, "relay width"] | Given
-    heed: Float[Array, "width heard"] | Given
-    mix: Float[Array, "width width"] | Given
-    prior: Float[Array, "prior width"] | Given
-    final: Float[Array, "final width"] | Given
+    course: Float[Array, "width course"] | Checked
+    round_bias: Float[Array, "rounds width"] | Checked
+    recall: Float[Array, "width width"] | Checked
+    sweep: Float[Array, "width sweep"] | Checked
+    relay: Float[Array, "relay width"] | Checked
+    heed: Float[Array, "width heard"] | Checked
+    mix: Float[Array, "width width"] | Checked
+    prior: Float[Array, "prior width"] | Checked
+    final: Float[Array, "final width"] | Checked
 
     @classmethod
     def neutral(cls, key: PRNGKeyArray) -> "Network":

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._numerics._arrays import Given
+from ..._numerics._arrays import Checked
 from ._network import Network
 
 
@@ -34,13 +34,13 @@ class JointParameters(eqx.Module):
     - `network`: the network's weights. Their layout is private.
     """
 
-    climb_sd: Float[Array, ""] | Given
-    climb_timescale: Float[Array, ""] | Given
-    airspeed_sd: Float[Array, ""] | Given
-    airspeed_timescale: Float[Array, ""] | Given
-    height_sd: Float[Array, ""] | Given
-    position_sd: Float[Array, ""] | Given
-    heading_timescale: Float[Array, ""] | Given
+    climb_sd: Float[Array, ""] | Checked
+    climb_timescale: Float[Array, ""] | Checked
+    airspeed_sd: Float[Array, ""] | Checked
+    airspeed_timescale: Float[Array, ""] | Checked
+    height_sd: Float[Array, ""] | Checked
+    position_sd: Float[Array, ""] | Checked
+    heading_timescale: Float[Array, ""] | Checked
     network: Network
 
     @classmethod

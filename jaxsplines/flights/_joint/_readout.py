@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._status import Status
 from .._profile import Profile
 from ._course import Course
-from ._model import Rate, Solution
+from ._model import Rate, SweepEstimate
 from ._path import Path
 from ._sequences import scaled
 from ._steady import Steady
@@ -60,7 +60,12 @@ class _RateCorrections(NamedTuple):
 
 
 def read_out(
-    profile: Profile, course: Course, path: Path, steady: Steady, solution: Solution, rows: Array
+    profile: Profile,
+    course: Course,
+    path: Path,
+    steady: Steady,
+    solution: SweepEstimate,
+    rows: Array,
 ) -> JointEstimate:
     """The estimates in flight order, with the status `DIVERGED` if any overflowed.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...._host._extras import import_extra
-from ._messages import Layout, Message, as_code, split_messages
+from ._messages import Message, Structure, as_code, split_messages
 from ._tree import FACTORS, Decoded, Element, Nodes, Repeat, clean_text
 
 _OPERATORS = (201, 202, 204, 207, 222, 223, 224, 232, 236, 237)
@@ -47,7 +47,7 @@ def expand(codes: list[int]) -> list[int]:
     return [inner for code in codes for inner in (code, *expand(_tables().get(code, [])))]
 
 
-def is_trusted(layout: Layout) -> bool:
+def is_trusted(layout: Structure) -> bool:
     """It skips a descriptor that it lacks, and so misreads what follows, without an error."""
     for code in expand(layout.codes):
         known = code in _tables() or code // 100_000 == 1 or code // 1000 in _OPERATORS

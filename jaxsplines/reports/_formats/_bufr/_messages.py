@@ -11,7 +11,7 @@ _END = b"7777"
 _BINARY = re.compile(rb"[\x80-\xff]")
 
 
-class Layout(NamedTuple):
+class Structure(NamedTuple):
     """What is equal for messages whose data are encoded alike."""
 
     edition: int
@@ -32,7 +32,7 @@ class Message(NamedTuple):
     """One whole message, and where in it two of its sections begin."""
 
     content: bytes
-    layout: Layout
+    layout: Structure
     subsets: int
     description_at: int
     data_at: int
@@ -94,7 +94,7 @@ def _message_at(content: bytes, start: int) -> Message | None:
     data_at = description_at + description
     if description < 9 or data_at + _length(whole, data_at) != len(whole) - len(_END):
         return None
-    layout = Layout(
+    layout = Structure(
         edition=whole[7],
         origin=whole[11 : flags_at - 1],
         version=whole[version_at],

@@ -12,7 +12,7 @@ from ..._parsing._columns import CANONICAL, LEVEL_COLUMN
 from ..._parsing._source import Source, counted
 from .._content import check_size
 from . import _earth2bufr, _eccodes, _ncep
-from ._messages import Layout, Message, split_messages
+from ._messages import Message, Structure, split_messages
 from ._reports import REPORT_BYTES, Reading, describes_aircraft
 
 _TABLE_CATEGORY = 11
@@ -76,7 +76,7 @@ def read_bufr(content: bytes) -> Source:
 
 def _groups(
     messages: list[Message | None],
-) -> Iterator[tuple[_ncep.Tables, Layout, dict[int, Message]]]:
+) -> Iterator[tuple[_ncep.Tables, Structure, dict[int, Message]]]:
     """The messages by layout and by their number in the file, with the tables before them."""
     tables = _ncep.read_tables([])
     whole = [(number, m) for number, m in enumerate(messages) if m and m.subsets]
@@ -91,7 +91,7 @@ def _groups(
 
 
 def _read_wmo(
-    layout: Layout, group: dict[int, Message], tally: dict[str, Counter[str]]
+    layout: Structure, group: dict[int, Message], tally: dict[str, Counter[str]]
 ) -> list[tuple[pd.DataFrame, bool]] | None:
     """As for `Reading`, each `table` and `understood`; or `None` if they are not from aircraft."""
     readings, codes = [], _earth2bufr.expand(layout.codes)

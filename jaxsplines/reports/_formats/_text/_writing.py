@@ -110,7 +110,8 @@ def _times(times: np.ndarray, zone: Any, arrow: Any) -> Any:
 
 
 def _floats(values: np.ndarray, arrow: Any) -> Any:
-    codes, values = pd.factorize(values)
+    codes, distinct = pd.factorize(values)
+    values = np.asarray(distinct)
     if values.dtype == np.float32:
         return _spread(values.astype(str).tolist(), codes, arrow)
     if len(values) < 100 or not arrow:

@@ -15,7 +15,7 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-class Layout:
+class Flattening:
     """The structure, shapes and floating dtypes of an example, for JAX or for plain NumPy."""
 
     def __init__(self, name: str, example: Any, for_jax: bool) -> None:
