@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ._platform import by_platform, is_cpu, is_local
+from ._platform import is_cpu, is_local
 
 _Result = TypeVar("_Result")
 
@@ -34,30 +34,20 @@ def call_natively(function: Callable[..., _Result], *arguments: Any) -> _Result:
     return jax.tree.map(_request.bind, jax.jit(function)(*arguments))
 
 
-def run_loop(
-    loop: Callable[..., _Result], *arguments: Any, accelerator: Callable[..., _Result] | None = None
-) -> _Result:
-    """`loop(*arguments)`, natively where that helps, and in another form on an `accelerator`.
-
-    Derivatives are those of `loop`, run in the usual way.
-    """
-    if accelerator is None and not needs_request():
+def run_loop(loop: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`loop(*arguments)`, natively where that helps. Its derivatives run in the usual way."""
+    if not needs_request():
         return loop(*arguments)
-    return _run_loop(loop, accelerator, *arguments)
+    return _run_loop(loop, *arguments)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _run_loop(loop: Callable[..., _Result], accelerator: Any, *arguments: Any) -> _Result:
-    cpu = partial(call_natively, loop) if needs_request() else loop
-    if accelerator is None:
-        return cpu(*arguments)
-    return by_platform(*arguments, cpu=cpu, accelerator=accelerator)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run_loop(loop: Callable[..., _Result], *arguments: Any) -> _Result:
+    return call_natively(loop, *arguments)
 
 
 @partial(_run_loop.defjvp, symbolic_zeros=True)
-def _run_loop_jvp(
-    loop: Callable[..., Any], _: Any, primals: tuple, tangents: tuple
-) -> tuple[Any, Any]:
+def _run_loop_jvp(loop: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
     moving, fixed = eqx.partition(primals, moves)
     change = eqx.filter(tangents, moves)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._numerics._native import run_loop, stored
+from .._numerics._platform import by_platform
 from ._profile import Profile
 
 
@@ -120,7 +121,7 @@ def _scan_along(
         reaches = 2 ** jnp.arange((values.shape[-1] - 1).bit_length(), dtype=jnp.int32)
         return jax.lax.scan(step, (values, links), reaches)[0][0]
 
-    return run_loop(in_turn, values, links, accelerator=by_doubling)
+    return by_platform(values, links, cpu=partial(run_loop, in_turn), accelerator=by_doubling)
 
 
 @partial(jax.jit, static_argnames="reverse")

@@ -1,6 +1,7 @@
 """The joint estimator: each report's true time, found together with the path flown."""
 
 from dataclasses import fields, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +116,7 @@ def _iterate(
     network = parameters.network
     context = network.survey(course_features(course, path, steady))
 
+    @partial(jax.checkpoint, prevent_cse=False)  # Storing every term costs more than a rerun.
     def one_round(state: tuple, bias: Array) -> tuple[tuple, None]:
         iterate, memory, _ = state
         adjustments = Adjustments(*network.adjust_priors(memory))

@@ -24,6 +24,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics._native import run_loop
+from ..._numerics._platform import by_platform
 
 CLOCK, HEIGHT, PATH = CHANNELS = range(3)
 
@@ -77,7 +78,7 @@ def solve_posterior(model: Model, starts: Array) -> Posterior:
     The state begins afresh wherever a profile `starts`.
     """
     stacked = partial(_sweep, scan=_scan_stacked)
-    return run_loop(_sweep, model, starts, accelerator=stacked)
+    return by_platform(model, starts, cpu=partial(run_loop, _sweep), accelerator=stacked)
 
 
 def _sweep(model: Model, starts: Array, scan: Callable[..., Any] = jax.lax.scan) -> Posterior:
@@ -108,6 +109,12 @@ def _scan_stacked(
     return None, layouts[0].unflatten(jnp.unstack(found, axis=-1))
 
 
+# Both forms share one tracing of each step, and a gradient stores only the states between steps.
+_step = partial(jax.checkpoint, prevent_cse=False)
+
+
+@jax.jit
+@_step
 def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, tuple]:
     starts, step = inputs
     mean, covariance = _restart(state, starts)
@@ -139,6 +146,8 @@ def _forward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, t
     return (mean, covariance), (mean, covariance, updates)
 
 
+@jax.jit
+@_step
 def _backward(state: tuple[_Vector, _Symmetric], inputs: tuple) -> tuple[tuple, Posterior]:
     adjoint, curvature = list(state[0]), dict(state[1])
     starts, (step, (mean, covariance, updates)) = inputs
