@@ -116,9 +116,9 @@ def _compile_here(platform: str, name: str) -> Compiled:
     device = _device(platform)
     import jax
 
-    from .workloads import WORKLOADS
+    from .workloads import workload
 
-    work, there = WORKLOADS[name], jax.sharding.SingleDeviceSharding(device)
+    work, there = workload(name), jax.sharding.SingleDeviceSharding(device)
     shapes = [
         jax.ShapeDtypeStruct((work.batch, *one.shape[1:]), one.dtype, sharding=there)
         for one in work.arguments("float32", 1)

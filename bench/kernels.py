@@ -6,7 +6,6 @@ The two sides take turns, and each has its best time. A peer is timed if it can 
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -20,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import workloads
+from .released import LATEST, ask, child, lay_out
 from .workloads import VARIANCE, WORKLOADS, adjustment, correction, slopes, spline_energy, tracking
 
-ROOT = Path(__file__).resolve().parents[1]
 WARM = {
     **{f"track, n = {n}": tracking(n, batch=4096) for n in (4, 8, 16)},
     "track, n = 4, large batch": tracking(4),
@@ -84,25 +83,17 @@ def call_once(name: str) -> None:
     print(seconds(work.kernel, *given))
 
 
-def child(home: Path, call: str) -> subprocess.Popen:
-    """A process that imports `jaxsplines` from `home`."""
-    settings = {"PYTHONPATH": f"{home}{os.pathsep}{ROOT}", "JAX_ENABLE_X64": "1"}
-    settings |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = sys.executable, "-P", "-c", f"from bench import kernels; kernels.{call}"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen(command, env=os.environ | settings, text=True, **pipes)
+def kernel_child(home: Path, call: str) -> subprocess.Popen:
+    settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return child(home, f"from bench import kernels; kernels.{call}", **settings)
 
 
 def warm_rows(homes: list[Path], turns: int) -> Iterator[list[str]]:
-    def ask(server: subprocess.Popen, name: str) -> float:
-        print(name, file=server.stdin, flush=True)
-        return float(server.stdout.readline())
-
     with ExitStack() as stack:
-        servers = [stack.enter_context(child(home, "serve()")) for home in homes]
+        servers = [stack.enter_context(kernel_child(home, "serve()")) for home in homes]
         for name, work in WARM.items():
             firsts, *times = (
-                [ask(server, name) for server in servers] for _ in range(1 + 3 * turns)
+                [float(ask(server, name)) for server in servers] for _ in range(1 + 3 * turns)
             )
             old, new = 1e6 * np.min(times, axis=0) / work.batch
             figures = (
@@ -116,7 +107,7 @@ def warm_rows(homes: list[Path], turns: int) -> Iterator[list[str]]:
 
 def first_rows(homes: list[Path], turns: int) -> Iterator[list[str]]:
     def once(home: Path, name: str) -> float:
-        return float(child(home, f"call_once({name!r})").communicate()[0])
+        return float(kernel_child(home, f"call_once({name!r})").communicate()[0])
 
     for name in FIRST:
         old, new = np.min([[once(home, name) for home in homes] for _ in range(turns)], axis=0)
@@ -161,8 +152,7 @@ def peer_rows(turns: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    # These use today's private modules, which the release's child does not have.
-    from .released import LATEST, lay_out
+    # This uses today's private modules, which the release's child does not have.
     from .timing import describe_machine, print_table
 
     parser = argparse.ArgumentParser(

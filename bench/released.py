@@ -1,29 +1,16 @@
 """A release, taken from the repository's history, to time in the same run."""
 
 import compileall
+import os
 import shutil
 import subprocess
 import sys
 import tarfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 
-RELEASE, LATEST = "0af8da4", "cf9707a"
+LATEST = "cf9707a"
 _ROOT = Path(__file__).resolve().parents[1]
-
-_SERVER = """
-import os, sys, time
-import jaxsplines
-from flights import repeated
-assert jaxsplines.__file__.startswith(os.getcwd())
-table = repeated(jaxsplines.read_reports(sys.argv[1]), int(sys.argv[2]))
-for method in sys.stdin:
-    start = time.perf_counter()
-    jaxsplines.recover(table, method.strip())
-    print(time.perf_counter() - start, flush=True)
-"""
 
 
 def lay_out(folder: Path, commit: str | None) -> Path:
@@ -40,17 +27,16 @@ def lay_out(folder: Path, commit: str | None) -> Path:
     return folder.resolve()
 
 
-@contextmanager
-def released_recover(folder: Path, source: Path, copies: int) -> Iterator[Callable[[str], float]]:
-    """A function that times that release's `recover` by a method, on a file's reports repeated."""
-    home = lay_out(folder, RELEASE)
-    shutil.copy(_ROOT / "bench" / "flights.py", home)
-    command = [sys.executable, "-c", _SERVER, source.resolve(), str(copies)]
+def child(home: Path, code: str, **settings: str) -> subprocess.Popen:
+    """A process on the CPU that imports `jaxsplines` from `home`, and `bench` from here."""
+    settings = {"JAX_PLATFORMS": "cpu", "PYTHONPATH": f"{home}{os.pathsep}{_ROOT}"} | settings
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=home, text=True, **pipes) as server:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", code], env=os.environ | settings, text=True, **pipes
+    )
 
-        def seconds(method: str) -> float:
-            print(method, file=server.stdin, flush=True)
-            return float(server.stdout.readline())
 
-        yield seconds
+def ask(server: subprocess.Popen, line: object) -> str:
+    """A child's answer to one line."""
+    print(line, file=server.stdin, flush=True)
+    return server.stdout.readline()

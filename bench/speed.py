@@ -1,29 +1,25 @@
-"""Warm times of the slalom kernel and `recover`, beside other solvers and the first release.
+"""Warm times of the slalom kernel and `recover`, beside other solvers.
 
-python -m bench.speed [--reports reports.csv] [--peer COMMAND] [--fleet FILE]
+python -m bench.speed [--reports reports.csv] [--peer COMMAND]
 
 Run it under `taskset -c 0` for one core. It uses whichever device JAX finds, and names it.
 """
 
 import argparse
-import tempfile
-import timeit
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplines import read_reports, recover
+from jaxsplines import recover
 from jaxsplines._host._cores import usable_cores
 from jaxsplines._numerics._batching import default_chunk_size
 from jaxsplines.splines import fit_slalom
 
 from .flights import add_reports_option, as_profiles, load_reports, repeated
 from .peers import Profiles, route_problems, run_external, run_piqp, run_scipy
-from .released import RELEASE, released_recover
 from .timing import best_seconds, describe_machine, print_table
 
 
@@ -99,37 +95,15 @@ def beside_peers(options: argparse.Namespace) -> None:
     )
 
 
-def beside_release(source: Path, copies: int) -> None:
-    """The two take turns, so that a change in the machine's speed falls on both."""
-    table, rows = repeated(read_reports(source), copies), []
-    print(f"{source.name}, {copies} times: {len(table):,} reports\n")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        released_recover(Path(folder), source, copies) as released,
-    ):
-        for method in ("joint", "slalom"):
-            run = partial(recover, table, method)
-            turns = [
-                (released(method), timeit.timeit(run, "gc.enable()", number=1)) for _ in range(6)
-            ]
-            then, now = np.min(turns[1:], axis=0)
-            rows.append([method, f"{then:.2f}", f"{now:.2f}", f"{then / now:.1f}"])
-    print_table(["method", f"{RELEASE}, s", "now, s", "times as fast"], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_reports_option(parser)
     parser.add_argument("--copies", type=int, default=20, help="times to repeat the flights")
     parser.add_argument("--peer", help="an external solver; see bench.peers.run_external")
-    parser.add_argument("--fleet", type=Path, help=f"any file of reports, to time beside {RELEASE}")
-    parser.add_argument("--fleet-copies", type=int, default=25, help="times to repeat that file")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(describe_machine())
     beside_peers(options)
-    if options.fleet:
-        beside_release(options.fleet, options.fleet_copies)
 
 
 if __name__ == "__main__":

@@ -317,3 +317,19 @@ WORKLOADS = {
     ),
     "hybrid_levels shifted_knots basis projection": Workload(_vertical_parts, series(32), 64),
 }
+
+
+def workload(name: str) -> Workload:
+    """One of `WORKLOADS`, or `joint lanes COUNT LENGTH` for a chunk of `recover`."""
+    if name in WORKLOADS:
+        return WORKLOADS[name]
+    lanes, length = map(int, name.split()[2:])
+
+    def kernel(time: jax.Array, height: jax.Array, place: jax.Array) -> Any:
+        number, others = (time // 3600).astype(jnp.int32), (place + k for k in range(4))
+        profile = flights.Profile(
+            time, height, *others, half_gate=place, mask=time > 0, number=number
+        )
+        return flights.joint_estimate(profile)
+
+    return Workload(kernel, climbs(length), lanes)

@@ -130,7 +130,7 @@ def find_posterior(
     shift = jnp.sum(shift_covariance * force[None], axis=1)
 
     def through_shift(response: Array) -> Array:
-        return product(product(response, shift_covariance[None]), response.mT)
+        return product(jax.vmap(matmul_by_rows, (0, None))(response, shift_covariance), response.mT)
 
     design = profile_design[:, None, :]
     if spread is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
-from .._numerics._native import run_loop
+from .._numerics._native import run_loop, stored
 from .._status import Status, first_failure
 from ._bounded import resting_level, within_hard_bounds
 from ._contacts import Bounds, rounding_error, solve_on
@@ -183,7 +183,7 @@ def _fit_slalom(
 
     return SlalomFit(
         time=per_report(jnp.where(fraction < 1, start + fraction * segment.width, end)),
-        vertical_speed=per_report(run_loop(partial(value_at, derivative=1), segment, fraction)),
+        vertical_speed=per_report(value_at(*stored((segment, fraction)), 1)),
         spline=finish_spline(row.nodes, values, slopes, tension, node_count, status),
         energy=jnp.where(fitted, energy * energy_unit, jnp.nan),
         gate_start=per_report(start),

@@ -2,6 +2,7 @@ import csv
 import io
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,6 +57,7 @@ def test_the_output_begins_with_the_input_and_the_summary_explains(run, tmp_path
     assert (speeds[:4] > 5).all()
     assert "in.csv: 5 reports; text separated by commas" in printed
     assert "4 with a vertical speed, 4 with an airspeed" in printed
+    assert f"Estimated in float64 on {jax.devices()[0]} (4)" in printed
     assert f"1  {written[-1][14]}" in printed
 
 
@@ -144,7 +146,7 @@ def test_rules_for_times(run, timing):
 
 def test_lost_messages_are_a_warning_even_when_quiet(run, tmp_path):
     pytest.importorskip("eccodes")
-    from tests.reports.read.bufr_messages import amdar
+    from tests.reports.formats.bufr_messages import amdar
 
     messages = [amdar("A", 7 + n, 600 * n) for n in range(4)]
     (tmp_path / "in.bufr").write_bytes(b"".join(messages) + messages[0][:60])

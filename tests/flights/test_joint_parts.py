@@ -49,6 +49,23 @@ def dense_posterior(model):
     return [result.reshape(count, 6).T for result in results]
 
 
+@pytest.mark.usefixtures("each_form")
+def test_a_square_batch_of_sweeps_is_the_same_under_a_derivative():
+    """With as many lanes as reports, no shape would show the two axes to be confused."""
+    numbers, starts = (
+        np.random.default_rng(0).uniform(0.2, 1.2, (5, 3, 9, 5)),
+        jax.numpy.arange(5) == 0,
+    )
+    mapped = jax.jit(
+        jax.vmap(lambda own: solve_posterior(tuple(Channel(*rows) for rows in own), starts))
+    )
+    found, change = jax.jit(lambda x: jax.jvp(mapped, (x,), (x,)))(numbers)
+    less, same, more = (np.array(mapped(numbers * scale).rate) for scale in (1 - 1e-6, 1, 1 + 1e-6))
+    np.testing.assert_allclose(found.rate, same, rtol=1e-12)
+    np.testing.assert_allclose(change.rate, (more - less) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.usefixtures("each_form")
 def test_sweep_matches_a_dense_solve():
     rng = np.random.default_rng(0)
     model = tuple(Channel(*rng.uniform(0.2, 1.2, (9, 7))) for _ in range(3))

@@ -9,6 +9,7 @@ import pytest
 
 from jaxsplines import Status
 from jaxsplines.flights import Profile, airspeed_estimate, joint_estimate, slalom_estimate
+from jaxsplines.flights._lanes import Lane
 
 PINNED = pd.read_csv(Path(__file__).parents[1] / "released/joint-parameters-1/reports.csv")
 GOOD = [rows.drop(columns="case") for _, rows in PINNED.groupby("case")]
@@ -29,6 +30,7 @@ def lay(profiles, size, numbered=True):
     return Profile(**columns, mask=np.arange(size) < len(table), number=number)
 
 
+@pytest.mark.usefixtures("each_form")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_profile_does_not_feel_its_neighbours(seed):
     members = [(Status.OK, rows) for rows in (*GOOD, GOOD[2][:2], GOOD[3][5:8])]
@@ -52,6 +54,25 @@ def test_a_profile_does_not_feel_its_neighbours(seed):
 def test_a_function_of_one_profile_refuses_a_lane(function):
     with pytest.raises(ValueError, match="one profile at a time"):
         function(lay(GOOD[:2], 64))
+
+
+@pytest.mark.usefixtures("each_form")
+@pytest.mark.parametrize("size", [1, 2, 16, 37])
+def test_running_sums_and_maxima_equal_a_plain_loop_and_stop_at_a_profiles_end(size):
+    rng = np.random.default_rng(size)
+    number, values, carry = np.sort(rng.integers(4, size=size)), *rng.uniform(-1, 1, (2, size))
+    values[number == 1] = carry[number == 1] = np.nan
+    lane = Lane.of(Profile(np.zeros(size), np.zeros(size), number=number))
+    forward, backward, most = values.copy(), values.copy(), values.copy()
+    for i in np.flatnonzero(np.diff(number) == 0):
+        forward[i + 1] += carry[i + 1] * forward[i]
+        most[i + 1] = max(most[i], most[i + 1])
+    for i in np.flatnonzero(np.diff(number) == 0)[::-1]:
+        backward[i] += carry[i] * backward[i + 1]
+    values, carry = jax.device_put((values, carry))
+    np.testing.assert_allclose(lane.accumulate(values, carry), forward, atol=1e-14)
+    np.testing.assert_allclose(lane.accumulate(values, carry, reverse=True), backward, atol=1e-14)
+    np.testing.assert_array_equal(lane.running_max(values), most)
 
 
 def test_numbers_must_be_integers():

@@ -80,3 +80,10 @@ def test_nothing_to_order(count):
 
 def test_lowers():
     assert_lowers(order_reports, shuffled(*FLIGHTS["climb"], 0)[0], gradient=False)
+
+
+def test_a_long_tie_is_ranked_as_a_sort_would():
+    rng = np.random.default_rng(0)
+    time, height = np.repeat([0.0, 60, 120, 180], [1, 13, 40, 12]), rng.uniform(0, 400, 66)
+    height += 10 * time
+    np.testing.assert_array_equal(order_reports(Profile(time, height)), np.lexsort([height, time]))

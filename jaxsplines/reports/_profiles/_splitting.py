@@ -41,6 +41,12 @@ class Profiles(NamedTuple):
     number: np.ndarray
     original: np.ndarray
 
+    def to_fit(self) -> SortedReports:
+        """The blocks as one, with each `run` the number of its profile."""
+        reports = SortedReports.joined(self.blocks)
+        self.number.take(reports.row, out=reports.run)
+        return reports
+
 
 def split_profiles(given: Stated, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
     """Order, screen and split the reports. Each core takes a block of aircraft at a time."""

@@ -16,7 +16,7 @@ from ..._host._devices import Placement
 from ...flights import AIRSPEED_METHODS, JointParameters
 from .._parsing._reports import Reports
 from .._profiles._outcomes import NO_AIRSPEED, Outcome
-from .._profiles._sorting import MICROSECONDS, SortedReports
+from .._profiles._sorting import MICROSECONDS
 from .._profiles._splitting import MAX_GAP, Profiles, split_profiles
 from .._profiles._stated import Stated
 from .._profiles._timing import TIMINGS, Timing
@@ -67,8 +67,7 @@ class Estimator:
         np.empty(_SCRATCH_BYTES, np.uint8)
         timing = Timing.choose(self.method, self.timing, self.half_gate)
         profiles = split_profiles(given, timing, self.max_gap)
-        reports = SortedReports.joined(profiles.blocks)
-        profiles.number.take(reports.row, out=reports.run)
+        reports = profiles.to_fit()
         found = Estimates(*np.full((len(Estimates._fields), len(given.time)), np.nan))
         kernel = slalom = SlalomKernel(np.asarray(self.time_scale), self.airspeed_method)
         if self.method == "joint":

@@ -14,7 +14,7 @@ from jaxsplines import InputError, read_reports, recover
 from jaxsplines.cli import main
 from jaxsplines.reports import recover_files
 from jaxsplines.reports._archive import _job
-from tests.reports.split.tables import CYCLE, to_the_minute
+from tests.reports.profiles.tables import CYCLE, to_the_minute
 
 NUMBERS = ["vertical_speed", "vertical_speed_sd", "airspeed", "time_offset", "half_gate"]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsplines import InputError, correct_temperatures
-from jaxsplines.reports import load_coefficients
+from jaxsplines import InputError, correct_temperatures, recover
+from jaxsplines.reports import load_coefficients, save_coefficients
 from jaxsplines.reports._bias import _neighbours
 from tests.reports.bias.fleets import airport, gsi_line
 
@@ -213,3 +213,30 @@ def test_mistakes_name_their_cause(plain, dropped, options, cause):
 def test_backgrounds_given_as_departures_are_refused(plain):
     with pytest.raises(InputError, match="observed less background"):
         fitted(plain[0].assign(omb=plain[0].temperature - plain[0].omb))
+
+
+def test_a_result_keeps_the_columns_and_units_that_recover_was_given(plain):
+    table = plain[0].loc[:, "aircraft":"omb"]
+    foreign = table.assign(probe=table.temperature - 273.15, temperature=300.0)
+    foreign["height"] /= 1000
+    reading = {"columns": {"temperature": "probe"}, "units": {"temperature": "C", "height": "km"}}
+    result, expected = recover(foreign, "slalom", **reading), fitted(table, method="slalom").table
+    for found in (
+        fitted(result),
+        fitted(result.rename(columns={"probe": "x"}), columns={"temperature": "x"}),
+    ):
+        np.testing.assert_allclose(found.table[ADDED[:3]], expected[ADDED[:3]], atol=1e-6)
+
+
+@pytest.mark.parametrize("reference", ["departures", "neighbours"])
+def test_float32_gives_the_same_bias_and_coefficients_that_can_be_saved(plain, reference, tmp_path):
+    double, single = (fitted(plain[0], reference=reference, precision=p) for p in (None, "float32"))
+    assert [found.table.attrs["bias"]["precision"] for found in (double, single)] == [
+        "float64",
+        "float32",
+    ]
+    difference = single.table.temperature_bias - double.table.temperature_bias
+    assert 0 < rms(difference) < 0.2 * double.table.temperature_bias_sd.min()
+    save_coefficients(single.coefficients, tmp_path / "next.json")
+    again = fitted(plain[0], prior=tmp_path / "next.json", fit=False, precision="float32").table
+    np.testing.assert_allclose(again.temperature_bias, single.table.temperature_bias, atol=1e-5)

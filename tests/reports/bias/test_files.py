@@ -119,3 +119,15 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
 def test_a_damaged_file_is_refused_by_name(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"given: .*{cause}"):
         loaded(tmp_path, content)
+
+
+def test_damaged_text_in_jedis_file_is_refused_and_does_not_hang(tmp_path):
+    pytest.importorskip("netCDF4")
+    (tmp_path / "gsi").write_text(gsi_line("N1", 1, (0.5, 0.01, 0)))
+    save_coefficients(load_coefficients(tmp_path / "gsi"), tmp_path / "jedi.nc")
+    content = bytearray((tmp_path / "jedi.nc").read_bytes())
+    heap = content.index(b"GCOL") + 16
+    content[heap : heap + 16] = bytes(16)
+    (tmp_path / "jedi.nc").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        load_coefficients(tmp_path / "jedi.nc")

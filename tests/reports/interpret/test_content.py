@@ -9,7 +9,7 @@ import pytest
 from jaxsplines import InputError, read_reports
 from jaxsplines.flights import standard_pressure
 from jaxsplines.reports import interpret_reports
-from tests.reports.split.tables import fitted, flight
+from tests.reports.profiles.tables import fitted, flight
 
 CLIMB = flight(5 + 10.0 * np.arange(12), start=3001.0)
 FOOT, KNOT = 0.3048, 1852 / 3600

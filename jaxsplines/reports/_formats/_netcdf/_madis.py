@@ -10,7 +10,7 @@ from ...._errors import InputError
 from ..._parsing._numbers import shortest_decimals
 from ..._parsing._source import Source
 from ..._parsing._times._counts import numeric_times
-from ._file import stripped_texts
+from ._file import column_of
 
 _MADIS_IDS = ("en_tailNumber", "tailNumber", "flight")
 _MADIS_MEASURES = {
@@ -100,11 +100,9 @@ def read_madis(file: Any, columns: Mapping[str, Hashable | None]) -> Source:
 
 
 def _madis_values(variable: Any) -> Any:
+    if variable.dtype == "S1" or variable.dtype is str:
+        return column_of(variable)
     values = variable[:]
-    if values.dtype.kind == "S" and values.ndim == 2:
-        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}").ravel()
-    if values.dtype.kind in "SOU":
-        return stripped_texts(pd.Series(values.astype(object)))
     fills = [getattr(variable, name, np.nan) for name in ("_FillValue", "missing_value")]
     missing = np.isin(values, [*fills, *_MADIS_FILLS]) | (np.abs(values) > 1e30)
     if values.dtype == np.float32:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxsplines.flights import standard_pressure
-from tests.reports.split.tables import assert_fitted_alike, fitted, flight, to_the_minute
+from tests.reports.profiles.tables import assert_fitted_alike, fitted, flight, to_the_minute
 
 SECONDS = 5 + 20.0 * np.arange(12)
 CLIMB = to_the_minute(SECONDS)
@@ -110,3 +110,11 @@ def test_the_sources_verdicts(column, value, status, unused):
     assert found[unused or "wind_speed"].isna().tolist() == [
         row == 4 and bool(unused) for row in range(12)
     ]
+
+
+def test_a_row_with_no_height_changes_nothing_for_another_aircraft():
+    own = stacked(CLIMB, CLIMB[3:4].assign(height=99_999.0))
+    alone = fitted(own)
+    beside = fitted(stacked(own, CLIMB[:1].assign(aircraft="B", height=np.nan)))
+    assert alone["status"].iloc[-1] == "impossible height: out of range"
+    pd.testing.assert_frame_equal(beside[:-1], alone)

@@ -18,8 +18,8 @@ from jaxsplines.reports._formats._bufr import _earth2bufr
 from jaxsplines.reports._formats._bufr._messages import split_messages
 from jaxsplines.reports._formats._bufr._reader import read_bufr
 from jaxsplines.reports._reading import read_reports
-from tests.reports.read import bufr_layouts
-from tests.reports.read.bufr_messages import DATE, MISSING, amdar, encode, framed, pack
+from tests.reports.formats import bufr_layouts
+from tests.reports.formats.bufr_messages import DATE, MISSING, amdar, encode, framed, pack
 
 REGISTRATION = "aircraftRegistrationNumberOrOtherIdentification"
 REAL_FILES = {

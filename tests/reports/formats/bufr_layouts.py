@@ -1,6 +1,6 @@
 """Random BUFR layouts, decoded by both libraries and compared with the values that were encoded.
 
-python -m tests.reports.read.bufr_layouts [COUNT]
+python -m tests.reports.formats.bufr_layouts [COUNT]
 """
 
 import random
@@ -12,7 +12,7 @@ import numpy as np
 from jaxsplines.reports._formats._bufr import _earth2bufr, _eccodes
 from jaxsplines.reports._formats._bufr._messages import split_messages
 from jaxsplines.reports._formats._bufr._tree import FACTORS, elements
-from tests.reports.read.bufr_messages import bits, fields, framed, wmo_tables
+from tests.reports.formats.bufr_messages import bits, fields, framed, wmo_tables
 
 IDS = (1006, 1008, 1110)
 NUMBERS = (4006, 4016, 4086, 5001, 6002, 7010, 7002, 7004, 10082, 11001, 11002, 11084, 12101)

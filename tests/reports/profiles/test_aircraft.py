@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.reports.split.tables import assert_fitted_alike, fitted, flight
+from tests.reports.profiles.tables import assert_fitted_alike, fitted, flight
 
 MINUTES = 60.0 * np.arange(10)
 POSITION = ["latitude", "longitude"]

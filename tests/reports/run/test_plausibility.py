@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxsplines import recover
-from tests.reports.split.tables import flight, to_the_minute
+from tests.reports.profiles.tables import flight, to_the_minute
 
 pytestmark = pytest.mark.parametrize("method", ["slalom", "joint"])
 SECONDS = 5 + 20.0 * np.arange(12)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.reports.split.tables import (
+from tests.reports.profiles.tables import (
     after_cycle,
     assert_fitted_alike,
     fitted,
@@ -121,3 +121,26 @@ def test_nceps_way_rounds_every_time():
     found = fitted(flight([5, 29, 30, 95]), "ncep")
     assert found["time"].tolist() == [0, 0, 60, 120]
     assert (found["half_gate"] == 30).all()
+
+
+def test_a_receipt_with_seconds_is_not_taken_for_a_truncated_minute():
+    found = fitted(flight([5, 425], 1).assign(time_of_receipt=True), "truncated")
+    assert (found["time"] - found["half_gate"]).tolist() == [-55.5, 364.5]
+    assert (found["time"] + found["half_gate"]).tolist() == [5.5, 425.5]
+
+
+@pytest.mark.parametrize(("timing", "earliest"), [("auto", -90), ("truncated", -60)])
+def test_a_receipt_that_lacks_its_second_has_the_whole_minute_too(timing, earliest):
+    table = flight([5, 120, 425], 1).assign(time_of_receipt=True, second_missing=[0, 1, 0])
+    time, half_gate = fitted(table, timing).loc[1, ["time", "half_gate"]]
+    assert (time - half_gate, time + half_gate) == (120 + earliest, 180)
+
+
+def test_another_aircraft_does_not_move_a_report_that_lacks_its_second():
+    seconds = [50, 65, 65.01, 80, 95, 103, 110]
+    own = flight(seconds, stated=[50, 65, 65, 80, 95, 60, 110])
+    own["second_missing"] = own.index == 5
+    other = flight([55, 63, 66, 70, 75, 81], stated=[55, 63, 66, 70, 60, 81], aircraft="B")
+    both = pd.concat([own, other.assign(second_missing=other.index == 4)], ignore_index=True)
+    for table in own, both:
+        assert fitted(table).loc[5, ["time", "half_gate"]].tolist() == [102.5, 7.5]

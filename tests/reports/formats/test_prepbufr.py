@@ -14,7 +14,7 @@ from jaxsplines.reports import read_reports
 from jaxsplines.reports._formats import _content
 from jaxsplines.reports._formats._bufr._reader import read_bufr
 from jaxsplines.reports._layouts._ncep import is_prepbufr, plain_columns
-from tests.reports.read.bufr_messages import amdar, bits, framed, listed
+from tests.reports.formats.bufr_messages import amdar, bits, framed, listed
 
 # Mnemonic, descriptor, width, scale and reference.
 ELEMENTS = """BYTCNT 63000 16 0 0, BITPAD 63255 1 0 0, DRF1BIT 31000 1 0 0, DRF8BIT 31001 8 0 0,
