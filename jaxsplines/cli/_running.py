@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import combinations
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LOG_SECONDS = 15.0
+_MOST_NOTES = 12
 
 
 def protected_paths(inputs: Sequence[str], *others: Path | None) -> list[str]:
@@ -108,7 +110,12 @@ def archive_summary(listing: "pd.DataFrame", folder: Path) -> list[str]:
     """The same for a process's share of an archive."""
     settings, counts = listing.attrs["recover"], listing.sum(numeric_only=True).to_dict()
     kept = counts.get("kept", 0)
-    lines = [
+    # A note begins with its file's name and size.
+    notes = Counter(
+        part for note in listing["notes"] for part in note.partition("\n")[0].split("; ")[1:]
+    )
+    lines = [f"{count:>7,} of the inputs: {note}" for note, count in notes.most_common(_MOST_NOTES)]
+    lines += [
         f"{counts.get('reports', 0):,} reports, method {settings['method']}: "
         f"{counts.get('with_vertical_speed', 0):,} with a vertical speed, "
         f"{counts.get('with_airspeed', 0):,} with an airspeed"

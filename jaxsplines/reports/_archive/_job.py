@@ -1,6 +1,7 @@
 """One process's part of an archive: survey its inputs, then estimate a few at a time."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from ..._errors import InputError
 from ..._host._devices import Placement
@@ -17,6 +17,7 @@ from ..._host._files import remove_drafts
 from ..._host._processes import from_every_process
 from ..._host._version import __version__
 from .._parsing._options import Options
+from .._parsing._reports import Reports
 from .._profiles._height_sources import STALE
 from .._profiles._sorting import MICROSECONDS
 from .._profiles._stated import Stated
@@ -48,6 +49,7 @@ class Job:
     spool: Spool
     entries: dict[int, Entry] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
+    devices: Counter[str] = field(default_factory=Counter)
 
     @property
     def silence(self) -> int:
@@ -58,7 +60,7 @@ class Job:
         """Check that the processes have one job between them, and tidy up after an earlier run."""
         job = digest([path.name for path in self.inputs], self._settings, self.options)
         if set(from_every_process(job)) != {job}:
-            raise InputError("every process must have the same inputs, in order, and options")
+            raise InputError("the processes were given different lists of inputs, or other options")
         remove_drafts(self.results[0].parent, [self.results[place] for place in self.own])
 
     def survey(self, place: int) -> None:
@@ -83,8 +85,8 @@ class Job:
 
     def is_done(self, place: int) -> bool:
         """Whether the result is there, and no input that could affect it has changed."""
-        entry, written = self.entries[place], stamp(self.results[place])
-        is_there = written is not None and written[0] == entry.written
+        entry = self.entries[place]
+        is_there = entry.written is not None and entry.written == stamp(self.results[place])
         return is_there and entry.basis == self._basis(place, Reach(*entry.flights))
 
     def _windows(self, places: list[int]) -> Iterator[list[int]]:
@@ -104,29 +106,27 @@ class Job:
             yield from self._write_together(window)
 
     def _write_together(self, window: list[int]) -> Iterator[int]:
-        own = Flights.joined([Flights.of(self._stated(place), place) for place in window])
-        flights, flight = gather(own, self._catalogue, self._stated)
+        parts = [Flights.of(self._stated(place), place) for place in window]
+        flights, flight = gather(Flights.joined(parts), self._catalogue, self._stated)
         recovery = _numbered(self.estimator(flights.stated, self.placement), flights)
         for place in window:
             rows = slice(*np.searchsorted(flights.place, [place, place + 1]))
             reports, path = self.spool["reports", place], self.results[place]
-            result = self.estimator.result(reports, recovery.take(rows), self.placement)
+            result = self.estimator.result(reports, own := recovery.take(rows), self.placement)
             write_reports(result, path, as_given=reports)
-            crossing = np.isin(flight, flight[rows], kind="table")
-            entry, reach = (
-                self.entries[place],
-                Reach.of(flights.stated.take(crossing), self.silence),
-            )
-            entry.flights, entry.basis = reach, self._basis(place, reach)
-            entry.written, entry.summary = path.stat().st_size, _summary(result, recovery, rows)
+            whole = flights.stated.take(np.isin(flight, flight[rows], kind="table"))
+            entry = self.entries[place]
+            entry.flights = Reach.of(whole, self.silence)
+            entry.basis, entry.written = self._basis(place, entry.flights), stamp(path)
+            entry.summary = _summary(reports, own)
+            self.devices.update(result.attrs["recover"]["devices"])
             self.ledger.store(path, entry)
             yield place
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        return Catalogue(
-            {at: Reach(*entry.reach) for at, entry in self.entries.items()}, self.silence
-        )
+        reaches = {place: Reach(*entry.reach) for place, entry in self.entries.items()}
+        return Catalogue(reaches, self.silence)
 
     @cached_property
     def _settings(self) -> str:
@@ -173,10 +173,10 @@ def _numbered(recovery: Recovery, flights: Flights) -> Recovery:
     return recovery._replace(profile=first[recovery.profile])
 
 
-def _summary(result: pd.DataFrame, recovery: Recovery, rows: slice) -> dict[str, Any]:
-    found, run = recovery.found, result.attrs["recover"]
+def _summary(reports: Reports, recovery: Recovery) -> dict[str, Any]:
     return {
-        "with_vertical_speed": int(np.isfinite(found.vertical_speed[rows]).sum()),
-        "with_airspeed": int(np.isfinite(found.airspeed[rows]).sum()),
-        "devices": run["devices"],
+        "reports": len(reports),
+        "with_vertical_speed": int(np.isfinite(recovery.found.vertical_speed).sum()),
+        "with_airspeed": int(np.isfinite(recovery.found.airspeed).sum()),
+        "notes": "\n".join(reports.notes),
     }

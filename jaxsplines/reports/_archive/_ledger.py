@@ -36,7 +36,7 @@ class Entry:
     """An input as it was read, which `key` identifies, and the `reach` of its reports.
 
     Once there is a result: the reach of its whole `flights`, the `basis` of settings and inputs
-    that it came from, the `written` file's size, and its `summary`.
+    that it came from, the stamp of the file as `written`, and its `summary`.
     """
 
     key: str
@@ -44,7 +44,7 @@ class Entry:
     reach: Any
     flights: Any = None
     basis: str = ""
-    written: int = -1
+    written: list[int] | None = None
     summary: Any = None
 
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -23,6 +22,7 @@ from .._run._estimator import Estimator, counter
 from ._job import Job
 from ._ledger import Ledger, Spool
 
+_LISTED = "input result kept reports with_vertical_speed with_airspeed notes"
 _MOST_NAMED = 10
 
 
@@ -63,8 +63,9 @@ def recover_files(
       as for `recover`.
 
     **Returns:** a row for each input of this process: its `input` and `result`, whether that was
-    `kept` from an earlier run, its `reports`, and how many are `with_vertical_speed` and
-    `with_airspeed`. `attrs["recover"]` has this run's `method`, `devices` and `precision`.
+    `kept` from an earlier run, its `reports`, how many are `with_vertical_speed` and
+    `with_airspeed`, and `notes` on how it was understood. `attrs["recover"]` has this run's
+    `method`, `devices` and `precision`.
 
     **Raises:** `InputError` before any work, if an option is invalid or two results would have one
     name; or after the other results are written, naming the inputs that could not be read.
@@ -128,25 +129,15 @@ def _stem(path: Path) -> str:
 
 
 def _listing(job: Job, written: set[int]) -> pd.DataFrame:
-    rows, devices = [], Counter()
-    for place in job.own:
-        entry = job.entries[place]
-        counts = {name: count for name, count in entry.summary.items() if name != "devices"}
-        devices.update(entry.summary["devices"] if place in written else {})
-        rows.append(
-            [
-                job.inputs[place],
-                job.results[place],
-                place not in written,
-                entry.reports,
-                *counts.values(),
-            ]
-        )
-    names = "input result kept reports with_vertical_speed with_airspeed"
-    listing = pd.DataFrame(rows, columns=pd.Index(names.split()))
+    rows = [
+        {"input": job.inputs[place], "result": job.results[place], "kept": place not in written}
+        | job.entries[place].summary
+        for place in job.own
+    ]
+    listing = pd.DataFrame(rows, columns=pd.Index(_LISTED.split()))
     listing.attrs["recover"] = {
         "method": job.estimator.method,
-        "devices": dict(devices),
+        "devices": dict(job.devices),
         "precision": job.placement.precision,
     }
     return listing
