@@ -48,7 +48,7 @@ class Profiles(NamedTuple):
     shape_right: Array
 
     def residual(self, rows: Rows, coefficients: Array) -> Array:
-        """The mean difference that these coefficients leave."""
+        """The mean difference that these coefficients of each leg leave."""
         return self.difference - jnp.sum(self.design * rows.sides(coefficients), axis=1)
 
     def precision(self, errors: ErrorModel) -> Array:
@@ -100,8 +100,8 @@ def bias_cost(
     """The observation term of variational bias correction, and its hand-derived gradient.
 
     The cost is half of `r' inv(R) r`, for the differences `r` that the coefficients leave and the
-    covariance `R` of `errors`, with the weights of `comparisons`. The gradient comes from the
-    normal equations that `fit_bias` solves.
+    covariance `R` of `errors`, with the weights of `comparisons`. It has no offsets of legs, and
+    counts each profile's mean in full. The gradient comes from the normal equations of `fit_bias`.
 
     **Arguments:**
 
@@ -135,13 +135,14 @@ def _bias_cost(
         lambda leaf: jnp.where(valid, leaf, 0.5), (coefficients, errors)
     )
     profiles = summarise(rows, errors.correlation, rows.present)
-    mean = profiles.residual(rows, coefficients)
-    shape = rows.residual(coefficients) - rows.present * mean[rows.profile]
+    of_legs = coefficients[rows.owner]
+    mean = profiles.residual(rows, of_legs)
+    shape = rows.residual(of_legs) - rows.present * mean[rows.profile]
     shape = whiten(rows, shape[:, None], errors.correlation)[:, 0] / errors.report_sd
     cost = rows.share * rows.total(shape**2)
     cost = rows.weight * (cost + profiles.precision(errors) * mean**2)
 
     matrix, right = normal_equations(rows, profiles, errors, jnp.ones_like(mean))
-    slope = jnp.sum(matrix * rows.sides(coefficients)[:, None, :], axis=2) - right
-    gradient = rows.to_aircraft(slope, len(coefficients))
+    slope = jnp.sum(matrix * rows.sides(of_legs)[:, None, :], axis=2) - right
+    gradient = jax.ops.segment_sum(rows.to_legs(slope), rows.owner, len(coefficients))
     return jnp.where(valid, jnp.sum(cost) / 2, jnp.nan), jnp.where(valid, gradient, jnp.nan)

@@ -14,18 +14,20 @@ from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import invert_definite
 from .._status import Status, first_failure
 from ._comparisons import Comparisons, gather_rows
+from ._conjugate_gradients import Effort
 from ._cost import ErrorModel
 from ._learning import (
     Problem,
     State,
-    cautious_posterior,
+    believe,
     discount,
     first_state,
     fleet_mean,
     one_round,
     scatter,
+    weigh,
 )
-from ._posterior import Draws
+from ._posterior import Belief, Draws, Equations, find_posterior, still_shared, without_each_leg
 from ._predictors import outer
 from ._prior import BiasPrior
 
@@ -37,13 +39,18 @@ class BiasFit(eqx.Module):
 
     **Attributes:**
 
-    - `coefficients`, `covariance`: of each aircraft. A new one with no data has the fleet's.
+    - `coefficients`, `covariance`: of each aircraft. A new one with no data has the fleet's. Those
+      of a new one take in the offsets of its legs, and its covariance allows for that.
     - `fleet_mean`, `fleet_mean_covariance`: the mean coefficients of new aircraft.
     - `fleet_spread`: the standard deviation of each coefficient among them.
     - `errors`: the `ErrorModel` of the comparisons.
     - `weight`: of each row within its profile: near 1, near 0 if a gross error, NaN if padding.
     - `steps`: the rounds taken.
     - `status`: a `Status` code.
+    - `leg_sd`: of the offset that each leg's comparisons share; zero if no legs were given.
+    - `shared`: the part of `covariance` that is left of the prior's `shared`, in the same form.
+    - `held_out`: what each difference becomes under coefficients that were fitted without its
+      legs, or without its profile. The variances, and those of its neighbours, are not refitted.
     """
 
     coefficients: Float[Array, "aircraft p"]
@@ -55,6 +62,9 @@ class BiasFit(eqx.Module):
     weight: Float[Array, " n"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    leg_sd: Float[Array, ""] | None = None
+    shared: Float[Array, "aircraft p k"] | None = None
+    held_out: Float[Array, " n"] | None = None
 
 
 def fit_bias(
@@ -69,7 +79,8 @@ def fit_bias(
     """Fit every aircraft's bias coefficients, and learn the fleet's prior and the errors too.
 
     A report, a profile or an aircraft that is over three standard deviations out is discounted.
-    Derivatives include the effect of the data on those weights and on all that is learned.
+    Derivatives include the effect of the data on those weights and on all that is learned. One
+    that does not settle within `max_steps` is NaN.
 
     **Arguments:**
 
@@ -84,9 +95,9 @@ def fit_bias(
     **Returns:**
 
     A `BiasFit`. Its status is `INVALID_INPUT` if a value is infinite, a weight or an aircraft's
-    number is out of range, an aircraft is compared with itself, there are more than `max_profiles`,
-    or the prior is not positive definite; `NOT_CONVERGED` after `max_steps`; and `DIVERGED` on
-    overflow.
+    number is out of range, an aircraft is compared with itself, a leg has two aircraft, there are
+    more than `max_profiles` or `max_legs`, or the prior is not positive definite; `NOT_CONVERGED`
+    after `max_steps`; and `DIVERGED` on overflow, or if a linear solve does not settle.
     """
     require_type("comparisons", comparisons, Comparisons, "Comparisons")
     require_type("prior", prior, BiasPrior, "a BiasPrior")
@@ -121,39 +132,65 @@ def _fit_bias(
     state = implicit(state, (problem, frozen(tolerance)), partial(_change_of_state, max_steps))
 
     posterior, errors, kelvin = state.posterior, state.errors, units[0]
-    if problem.draws is not None:
-        cautious = cautious_posterior(problem, state, frozen(tolerance))
-        missed, shifted = (
-            cautious.coefficients - posterior.coefficients,
-            cautious.shift - posterior.shift,
+    rows, belief, p = problem.rows, believe(problem, state)[0], len(units)
+    equations = weigh(problem, state).equations
+    coefficients, unseen = (
+        posterior.coefficients,
+        without_each_leg(rows, equations, belief, posterior),
+    )
+    if comparisons.leg is not None:
+        effort = Effort(frozen(tolerance) / 10)
+        whole, whole_unseen = _taking_offsets_for_bias(
+            problem, equations, belief, state.leg_sd, effort
         )
-        posterior = posterior._replace(
-            covariance=cautious.covariance + outer(missed),
-            shift_covariance=cautious.shift_covariance + outer(shifted[None])[0],
-        )
-    weight = discount((scatter(problem.rows, state) / errors.report_sd) ** 2) ** 2
+        coefficients = jnp.where(problem.new[:, None] > 0, whole, coefficients)
+        unseen = jnp.where(problem.new[rows.owner, None] > 0, whole_unseen, unseen)
+    covariance = posterior.covariance + outer(coefficients - posterior.coefficients)
+    weight = discount((scatter(rows, state) / errors.report_sd) ** 2) ** 2
+    is_finite = jnp.isfinite(change) & jnp.isfinite(coefficients).all()
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
-        (~jnp.isfinite(change), Status.DIVERGED),
+        (~is_finite, Status.DIVERGED),
         (~(change <= tolerance), Status.NOT_CONVERGED),
     )
-    freedom = units * problem.prior.mean_sd
+    mean_sd = units * problem.prior.mean_sd
     fit = BiasFit(
-        coefficients=posterior.coefficients * units[None],
-        covariance=posterior.covariance * outer(units[None]),
+        coefficients=coefficients * units[None],
+        covariance=covariance * outer(units[None]),
         fleet_mean=fleet_mean(problem.prior, posterior) * units,
-        fleet_mean_covariance=posterior.shift_covariance * outer(freedom[None])[0],
+        fleet_mean_covariance=posterior.shift_covariance[:p, :p] * outer(mean_sd[None])[0],
         fleet_spread=state.spread * units,
         errors=ErrorModel(
             errors.report_sd * kelvin, errors.correlation, errors.profile_sd * kelvin
         ),
-        weight=jnp.where(problem.rows.present > 0, weight, jnp.nan),
+        weight=jnp.where(rows.present > 0, weight, jnp.nan),
         steps=steps,
         status=status,
+        leg_sd=problem.has_legs * state.leg_sd * kelvin,
+        shared=still_shared(belief, posterior, p) * units[None, :, None],
+        held_out=jnp.where(rows.present > 0, rows.residual(unseen) * kelvin, jnp.nan),
     )
     numbers, rest = eqx.partition(fit, eqx.is_inexact_array)
-    usable = valid & jnp.isfinite(change)
+    usable = valid & is_finite
     return eqx.combine(jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), numbers), rest)
+
+
+def _taking_offsets_for_bias(
+    problem: Problem, equations: Equations, belief: Belief, leg_sd: Array, effort: Effort
+) -> tuple[Array, Array]:
+    """The coefficients, and those without each leg, if new aircraft's legs had no offsets.
+
+    Such an offset is an error of those reports, whether or not it lasts, and removing it predicts
+    their other meetings best. Only a prior can tell the two apart.
+    """
+    rows, new = problem.rows, problem.new
+    widened = jax.lax.rsqrt(1 + new * (leg_sd * belief.root[:, 0, 0]) ** 2)
+    belief = belief._replace(
+        root=belief.root * widened[:, None, None],
+        offset_sd=(1 - new[rows.owner]) * belief.offset_sd,
+    )
+    posterior = find_posterior(rows, equations, belief, None, effort)
+    return posterior.coefficients, without_each_leg(rows, equations, belief, posterior)
 
 
 def _pose(
@@ -169,6 +206,7 @@ def _pose(
     valid = jnp.all(jnp.isfinite(guesses) & (guesses > 0)) & ~jnp.isinf(prior.coefficients).any()
     valid &= jnp.all(jnp.isfinite(prior.mean + prior.mean_sd) & (prior.mean_sd >= 0))
     valid &= jnp.isfinite(earlier + jax.vmap(invert_definite)(earlier)).all()
+    valid &= jnp.isfinite(prior.shared).all()
 
     new |= ~valid
     prior = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 1), prior)
@@ -182,11 +220,12 @@ def _pose(
         mean=prior.mean / units,
         mean_sd=prior.mean_sd / units,
         confidence=prior.confidence,
+        shared=prior.shared / units[None, :, None],
     )
     root = jnp.linalg.cholesky(jax.vmap(invert_definite)(scaled.covariance))
 
     rows, rows_valid = gather_rows(comparisons, count)
-    sides = rows.aircraft.shape[1]
+    sides = rows.leg.shape[1]
     factor = jnp.tile(units / units[0], sides)[None]
     rows = rows._replace(
         difference=rows.difference / units[0],
@@ -200,12 +239,12 @@ def _pose(
 
     draws = None
     if sides == 2 and key is not None:
-        first, second = jax.random.split(key)
-        draws = Draws(
-            aircraft=signs(first, count, p),
-            profile=signs(second, *rows.centre.shape),
-        )
-    return Problem(rows, scaled, new.astype(dtype), root, draws), units, valid & rows_valid
+        shapes = (count, p), rows.owner.shape, rows.centre.shape
+        keys = jax.random.split(key, len(shapes))
+        draws = Draws(*(signs(own, *shape) for own, shape in zip(keys, shapes, strict=True)))
+    has_legs = jnp.asarray(comparisons.leg is not None, dtype)
+    problem = Problem(rows, scaled, new.astype(dtype), root, draws, has_legs)
+    return problem, units, valid & rows_valid
 
 
 def _iterate(problem: Problem, tolerance: Array, max_steps: int) -> tuple[State, Array, Array]:
@@ -240,11 +279,15 @@ def _change_of_state(max_steps: int, state: State, given: tuple, changes: tuple)
             left = jax.tree.map(jnp.subtract, right, apply(solution))
             return jax.tree.map(jnp.add, solution, left), steps + 1, size(left)
 
-        def unfinished(carry: tuple) -> Array:
-            solution, steps, left = carry
-            return (steps < max_steps) & (left > tolerance / 10 * size(solution))
+        def is_unsettled(solution: State, _: Array, left: Array) -> Array:
+            return left > tolerance / 10 * size(solution)
 
-        return jax.lax.while_loop(unfinished, step, (right, 0, size(right)))[0]
+        last = jax.lax.while_loop(
+            lambda carry: (carry[1] < max_steps) & is_unsettled(*carry),
+            step,
+            (right, 0, size(right)),
+        )
+        return jax.tree.map(lambda leaf: jnp.where(is_unsettled(*last), jnp.nan, leaf), last[0])
 
     linear = jax.linearize(lambda state: one_round(problem, state, rough=False), state)[1]
     push = jvp_of(lambda problem: one_round(problem, state, rough=False), problem, changes[0])

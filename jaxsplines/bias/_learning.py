@@ -12,14 +12,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._comparisons import Rows
+from ._conjugate_gradients import Effort
 from ._cost import ErrorModel, Profiles, normal_equations, summarise, whiten
-from ._posterior import Belief, Draws, Posterior, find_posterior, product
+from ._posterior import Belief, Draws, Equations, Posterior, find_posterior
 from ._prior import BiasPrior
 
+_ROUGH = 0.1  # the fall in a residual that is enough while the weights are still changing
 _GROSS = 3.0  # standard deviations
 _KEPT_VARIANCE = 0.97  # what the squared discount leaves of the variance of Gaussian errors
 _GUESS_WORTH = 3.0  # observations
-_PROFILE_GUESS = 0.16  # the variance of a profile's offset, for each aircraft in it
+# Guesses at the variance of a leg's offset, and of what the weather adds between two legs. With one
+# flight an aircraft, only the first says how much of its offset is bias.
+_LEG_GUESS, _WEATHER_GUESS = 0.45, 0.3
 _ROOT_MEAN = 0.822  # the mean square root of the size of a standard Gaussian
 
 
@@ -31,6 +35,12 @@ class Problem(NamedTuple):
     new: Array
     root: Array
     draws: Draws | None
+    has_legs: Array  # 1 if the legs have offsets of their own
+
+    @property
+    def profile_guess(self) -> Array:
+        own = _LEG_GUESS * self.rows.leg.shape[1]
+        return own + self.has_legs * (_WEATHER_GUESS - own)
 
 
 class State(NamedTuple):
@@ -39,6 +49,7 @@ class State(NamedTuple):
     posterior: Posterior
     spread: Array
     errors: ErrorModel
+    leg_sd: Array
     level: Array
     size: Array
 
@@ -58,100 +69,101 @@ def first_state(problem: Problem) -> State:
     """The prior, with errors as large as a measure of the differences that resists outliers."""
     rows, prior, new = problem.rows, problem.prior, problem.new
     count, p = prior.coefficients.shape
-    residual = rows.residual(prior.coefficients)
+    residual = rows.residual(prior.coefficients[rows.owner])
     typical = jnp.sum(jnp.sqrt(abs(residual))) / jnp.maximum(jnp.sum(rows.present), 1)
     scale = jnp.maximum((typical / _ROOT_MEAN) ** 2, 0.1)
     weight = rows.present * discount((residual / scale) ** 2)
     size = rows.total(weight)
     samples = 0 if problem.draws is None else problem.draws.aircraft.shape[2]
-    identity = jnp.eye(p, dtype=scale.dtype)
+    legs, shifts = len(rows.owner), p + prior.shared.shape[2]
     posterior = Posterior(
         coefficients=prior.coefficients,
+        offsets=jnp.zeros(legs, new.dtype),
         covariance=prior.covariance,
         own_variance=jnp.ones_like(prior.coefficients),
+        offset_variance=jnp.ones(legs, new.dtype),
         profile_variance=jnp.full_like(size, 1e4) * scale**2,  # no profile is discounted at first
-        shift=jnp.zeros_like(prior.mean),
-        shift_covariance=identity,
-        columns=jnp.zeros((count, p, 1 + p + samples), new.dtype),
+        shift=jnp.zeros(shifts, new.dtype),
+        shift_covariance=jnp.eye(shifts, dtype=new.dtype),
+        solved=jnp.zeros((count * p + legs, 1 + shifts + samples), new.dtype),
     )
-    errors = ErrorModel(scale, jnp.zeros_like(scale), scale / 4)
+    errors = ErrorModel(scale, jnp.zeros_like(scale), jnp.sqrt(problem.profile_guess))
     level = rows.total(weight * residual) / jnp.where(size > 0, size, 1)
-    return State(posterior, jnp.ones_like(prior.spread), errors, level, size)
+    leg_sd = jnp.full_like(scale, _LEG_GUESS**0.5)
+    return State(posterior, jnp.ones_like(prior.spread), errors, leg_sd, level, size)
 
 
 def scatter(rows: Rows, state: State) -> Array:
     """Each row's residual less its profile's."""
-    return rows.residual(state.posterior.coefficients) - rows.present * state.level[rows.profile]
+    return rows.residual(state.posterior.on_legs(rows)) - rows.present * state.level[rows.profile]
 
 
 def fleet_mean(prior: BiasPrior, posterior: Posterior) -> Array:
-    return prior.mean + prior.mean_sd * posterior.shift
+    return prior.mean + prior.mean_sd * posterior.shift[: len(prior.mean)]
 
 
-def _weigh(rows: Rows, state: State) -> tuple[Profiles, ErrorModel, Array]:
-    """The profiles with gross rows discounted, their errors, and the trust in each one's mean."""
+class Weighed(NamedTuple):
+    """The data with gross errors discounted, and the `trust` in each profile's mean."""
+
+    profiles: Profiles
+    errors: ErrorModel
+    trust: Array
+    counted: Array  # the whole weight on that mean
+    equations: Equations
+
+
+def weigh(problem: Problem, state: State) -> Weighed:
+    rows = problem.rows
     weight, errors = _learn_report_errors(rows, state)
     profiles = summarise(rows, errors.correlation, weight)
     precision, before = rows.weight * profiles.precision(errors), state.posterior
-    surprise = profiles.residual(rows, before.coefficients) ** 2 * precision
-    return profiles, errors, discount(surprise / (1 + precision * before.profile_variance))
-
-
-def cautious_posterior(problem: Problem, state: State, tolerance: Array) -> Posterior:
-    """The posterior if all the meetings of a profile with other aircraft share its errors.
-
-    The rounds count each meeting's mean in full, which predicts other meetings best but claims
-    too much precision. The errors of their coefficients are judged by this instead.
-    """
-    rows = problem.rows
-    profiles, errors, trust = _weigh(rows, state)
-    equations = normal_equations(rows, profiles, errors, trust * profiles.share(rows, errors))
-    belief = _belief(problem, state)[0]
-    return find_posterior(
-        rows, equations, profiles.design, belief, problem.draws, tolerance=tolerance
-    )
+    surprise = profiles.residual(rows, before.on_legs(rows)) ** 2 * precision
+    trust = discount(surprise / (1 + precision * before.profile_variance))
+    # What the means of a leg's profiles have in common is in its offset, if it has one.
+    counted = trust * jnp.where(problem.has_legs > 0, 1, profiles.share(rows, errors))
+    equations = Equations(*normal_equations(rows, profiles, errors, counted), profiles.design)
+    return Weighed(profiles, errors, trust, rows.weight * counted, equations)
 
 
 def one_round(problem: Problem, state: State, *, rough: bool) -> State:
     """The next state. A `rough` round has the same fixed point, but cannot be differentiated."""
     rows = problem.rows
-    profiles, errors, trust = _weigh(rows, state)
-    belief, conformity = _belief(problem, state)
-    posterior = find_posterior(
-        rows,
-        normal_equations(rows, profiles, errors, trust),
-        profiles.design,
-        belief,
-        problem.draws,
-        start=state.posterior.columns if rough else None,
-    )
+    profiles, errors, trust, counted, equations = weigh(problem, state)
+    belief, conformity, leg_conformity = believe(problem, state)
+    effort = Effort(_ROUGH, state.posterior.solved) if rough else Effort()
+    posterior = find_posterior(rows, equations, belief, problem.draws, effort)
 
-    level = profiles.residual(rows, posterior.coefficients)
+    level = profiles.residual(rows, posterior.on_legs(rows))
     precision = profiles.precision(errors)
     shared = errors.profile_sd**2 * precision
-    leverage = rows.weight * trust * precision * posterior.profile_variance
     profile_variance = _variance(
         jnp.sum(rows.weight * (trust * shared * level) ** 2) / _KEPT_VARIANCE,
-        jnp.sum(trust**2 * shared * (1 - leverage)),
-        _PROFILE_GUESS * rows.aircraft.shape[1],
+        jnp.sum(trust**2 * shared * (1 - counted * precision * posterior.profile_variance)),
+        problem.profile_guess,
         _GUESS_WORTH,
     )
-    counted = problem.new[:, None] * conformity**2
-    deviation = posterior.coefficients - fleet_mean(problem.prior, posterior)[None]
+    leg_variance = _variance(
+        jnp.sum((leg_conformity * posterior.offsets) ** 2) / _KEPT_VARIANCE,
+        jnp.sum(leg_conformity**2 * (1 - posterior.offset_variance)),
+        _LEG_GUESS,
+        _GUESS_WORTH,
+    )
+    typical = problem.new[:, None] * conformity**2
     determined = 1 - conformity * posterior.own_variance / state.spread[None] ** 2
     fleet_variance = _variance(
-        jnp.sum(counted * deviation**2, axis=0) / _KEPT_VARIANCE,
-        jnp.sum(counted * determined, axis=0),
+        jnp.sum(typical * _deviation(problem, posterior) ** 2, axis=0) / _KEPT_VARIANCE,
+        jnp.sum(typical * determined, axis=0),
         1.0,
         problem.prior.confidence,
     )
     errors = ErrorModel(errors.report_sd, errors.correlation, jnp.sqrt(profile_variance))
     # A level and the weights that it sets can chase each other; half a step lets them settle.
-    level += (state.level - profiles.residual(rows, state.posterior.coefficients)) / 2
-    return State(posterior, jnp.sqrt(fleet_variance), errors, level, profiles.size)
+    level += (state.level - profiles.residual(rows, state.posterior.on_legs(rows))) / 2
+    spread, leg_sd = jnp.sqrt(fleet_variance), jnp.sqrt(leg_variance)
+    return State(posterior, spread, errors, leg_sd, level, profiles.size)
 
 
-def _variance(squares: Array, freedom: Array, guess: float, worth: Array | float) -> Array:
+def _variance(squares: Array, freedom: Array, guess: Array | float, worth: Array | float) -> Array:
     return (squares + worth * guess) / (jnp.maximum(freedom, 0) + worth)
 
 
@@ -183,16 +195,30 @@ def _learn_report_errors(rows: Rows, state: State) -> tuple[Array, ErrorModel]:
     return weight, ErrorModel(jnp.sqrt(variance), correlation, state.errors.profile_sd)
 
 
-def _belief(problem: Problem, state: State) -> tuple[Belief, Array]:
-    """Each aircraft's prior, with a constant that is grossly contradicted loosened, and how much.
+def _loadings(problem: Problem) -> Array:
+    """Of the error in the fleet's mean, which moves new aircraft, and then of the prior's own."""
+    prior = problem.prior
+    of_fleet = problem.new[:, None, None] * jnp.diag(prior.mean_sd)[None]
+    return jnp.concatenate([of_fleet, prior.shared], axis=2)
+
+
+def _deviation(problem: Problem, posterior: Posterior) -> Array:
+    """How far each aircraft is from its prior, apart from what it shares with others."""
+    shifted = jnp.sum(_loadings(problem) * posterior.shift[None, None], axis=2)
+    return posterior.coefficients - problem.prior.coefficients - shifted
+
+
+def believe(problem: Problem, state: State) -> tuple[Belief, Array, Array]:
+    """The prior with gross constants and offsets loosened, and the weight left on each of those.
 
     Loosening the other coefficients would let them follow the weather, and then extrapolate it.
     """
     prior, new, posterior = problem.prior, problem.new[:, None], state.posterior
-    freedom = new * prior.mean_sd[None]
-    deviation = posterior.coefficients - prior.coefficients - freedom * posterior.shift[None]
     scale = new * state.spread[None] + (1 - new)
     variance = scale**2 * jnp.diagonal(prior.covariance, axis1=1, axis2=2)
-    conformity = discount(deviation**2 / variance).at[:, 1:].set(1)
+    conformity = discount(_deviation(problem, posterior) ** 2 / variance).at[:, 1:].set(1)
+    leg_conformity = discount((posterior.offsets / state.leg_sd) ** 2)
     root = (jnp.sqrt(conformity) / scale)[:, :, None] * problem.root
-    return Belief(prior.coefficients, product(root, root.mT), root, freedom), conformity
+    offset_sd = problem.has_legs * state.leg_sd * jax.lax.rsqrt(leg_conformity)
+    belief = Belief(prior.coefficients, root, _loadings(problem), offset_sd)
+    return belief, conformity, leg_conformity

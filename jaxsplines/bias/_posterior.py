@@ -1,206 +1,181 @@
-"""The Gaussian posterior of all coefficients, once the variances and weights are given.
+"""The Gaussian posterior of all the unknowns, once the variances and weights are given.
 
-Against a model, aircraft are tied only by the fleet's mean, so each is a small solve of its own.
-Comparisons between aircraft couple them, and those small solves then precondition conjugate
-gradients. Either way the fleet's mean is eliminated through its Schur complement.
+Before the data, the unknowns are
+
+    x = mean + loadings @ shift + own
+
+where `own` is independent from one aircraft or leg to the next, with precision P, and `shift`
+holds the few errors that many aircraft share, each of unit variance. The data add the matrix D and
+the right-hand side r. Three steps then give the posterior:
+
+1. With no shift, solve (D + P) step = r - D mean.
+2. A shift would move x by `loadings`, but the data resist: solve (D + P) resisted = D loadings.
+   What is left of the move, the `response`, gives a small system for the shift.
+3. Against a model, each aircraft is a small solve of its own, with an exact covariance. Neighbours
+   pass their errors on to each other, and that part of the covariance is sampled (Siden et al.
+   2018).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._numerics._linalg import invert_definite, matmul_by_rows
+from .._numerics._linalg import invert_definite, matmul
 from ._comparisons import Rows
+from ._conjugate_gradients import Effort, solve
+from ._system import Apart, Columns, System, stack_product
 
-_MOST_GRADIENT_STEPS = 1000
-_ROUGH = 0.1  # the fall in the residual that is enough while the weights are still changing
 _JITTER = 1e-5  # lets a profile's singular matrix be factorised, in float32 too
 
 
+class Equations(NamedTuple):
+    """The normal equations of each profile, and the `design` of its mean."""
+
+    matrix: Float[Array, "profiles both both"]
+    right: Float[Array, "profiles both"]
+    design: Float[Array, "profiles both"]
+
+
 class Belief(NamedTuple):
-    """The prior of each aircraft.
+    """The prior. An aircraft's block of P is `root @ root.T`."""
 
-    Its mean is `mean`, plus `freedom` times the unknown error of the fleet's mean, which has unit
-    variance. `root` is a square root of `precision`.
-    """
+    mean: Float[Array, "aircraft p"]
+    root: Float[Array, "aircraft p p"]
+    loadings: Float[Array, "aircraft p shifts"]
+    offset_sd: Float[Array, " legs"]
 
-    mean: Array
-    precision: Array
-    root: Array
-    freedom: Array
+    def system(self, rows: Rows, equations: Equations) -> System:
+        precision = stack_product(self.root, self.root.mT)
+        return System.of(rows, equations.matrix, self.offset_sd, precision)
 
 
 class Draws(NamedTuple):
-    """Random signs for sampling the posterior: a set for each aircraft, and for each profile."""
+    """Random signs, from which the posterior is sampled."""
 
-    aircraft: Array
-    profile: Array
+    aircraft: Float[Array, "aircraft p samples"]
+    leg: Float[Array, "legs samples"]
+    profile: Float[Array, "profiles both samples"]
 
 
 class Posterior(NamedTuple):
-    """`own_variance` is that of each coefficient less the fleet's mean, and `profile_variance`
-    that of the fitted mean of each profile. `shift` is the error found in the fleet's mean.
-    `columns` are the solutions behind these, from which the next solve can start."""
+    coefficients: Float[Array, "aircraft p"]
+    offsets: Float[Array, " legs"]  # in K, or whatever unit the differences have
+    covariance: Float[Array, "aircraft p p"]
+    own_variance: Float[Array, "aircraft p"]  # of the coefficients less their shift
+    offset_variance: Float[Array, " legs"]  # as a share of what it was before the data
+    profile_variance: Float[Array, " profiles"]  # of each profile's fitted mean
+    shift: Float[Array, " shifts"]
+    shift_covariance: Float[Array, "shifts shifts"]
+    solved: Float[Array, "unknowns columns"]  # step, resisted and samples, to start again from
 
-    coefficients: Array
-    covariance: Array
-    own_variance: Array
-    profile_variance: Array
-    shift: Array
-    shift_covariance: Array
-    columns: Array
-
-
-product = jax.vmap(matmul_by_rows)
-
-
-def _over_aircraft(left: Array, right: Array) -> Array:
-    return jnp.einsum("api,apj->ij", left, right, precision="highest")
-
-
-def _squares(columns: Array) -> Array:
-    return jnp.einsum("aik,ajk->aij", columns, columns, precision="highest")
+    def on_legs(self, rows: Rows) -> Float[Array, "legs p"]:
+        return self.coefficients[rows.owner].at[:, 0].add(self.offsets)
 
 
 def find_posterior(
-    rows: Rows,
-    equations: tuple[Array, Array],
-    profile_design: Array,
-    belief: Belief,
-    draws: Draws | None,
-    *,
-    start: Array | None = None,
-    tolerance: Array | None = None,
+    rows: Rows, equations: Equations, belief: Belief, draws: Draws | None, effort: Effort
 ) -> Posterior:
-    """Solve the profiles' normal `equations` with the prior.
+    """Between aircraft, the variances are right only if there are `draws`."""
+    system = belief.system(rows, equations)
+    apart, shifts = system.apart(), belief.loadings.shape[2]
+    prior = system.join(jnp.concatenate([belief.mean[:, :, None], belief.loadings], axis=2), None)
+    mean, loadings = jnp.split(prior, [1], axis=1)
+    of_mean, of_loadings = jnp.split(system.data_times(prior), [1], axis=1)
+    misfit = system.from_legs(rows.to_legs(equations.right[:, :, None])) - of_mean
 
-    From a `start` the solve is rough and has no derivative. Otherwise it is to the `tolerance`,
-    by default nearly that of the dtype.
-    """
-    matrix, right = equations
-    count, p = belief.mean.shape
-    sides = [slice(k * p, (k + 1) * p) for k in range(rows.aircraft.shape[1])]
-    own = rows.to_aircraft(jnp.concatenate([matrix[:, s, s] for s in sides], axis=1), count)
-    inverse = jax.vmap(invert_definite)(own + belief.precision)
+    noise = misfit[:, :0] if draws is None else _noise(system, equations, belief, draws)
+    solved = _solve(apart, jnp.concatenate([misfit, of_loadings, noise], axis=1), effort)
+    step, resisted, samples = jnp.split(solved, [1, 1 + shifts], axis=1)
+    response = loadings - resisted
+    shift, shift_covariance = _find_shift(system, misfit, step, resisted, response)
+    coefficients, offsets = system.split(mean + step + matmul(response, shift[:, None]))
 
-    def by_data(columns: Array) -> Array:
-        result = product(own, columns)
-        if draws is not None:
-            first, second = rows.aircraft.T
-            result = result.at[first].add(product(matrix[:, :p, p:], columns[second]))
-            result = result.at[second].add(product(matrix[:, p:, :p], columns[first]))
-        return result
+    # Each error below is a set of columns whose squares add up to a covariance.
+    scale = max(noise.shape[1], 1) ** -0.5
+    inherited = samples if draws is None else scale * (samples - apart.solve(noise))
+    shift_root = jnp.linalg.cholesky(shift_covariance)
+    by_shift = matmul(response, shift_root)
+    total, of_offsets = system.split(jnp.concatenate([inherited, by_shift], axis=1))
+    own = system.split(jnp.concatenate([inherited, matmul(resisted, shift_root)], axis=1))[0]
 
-    # The first column finds the coefficients at the guessed fleet mean. The next p find how far
-    # the data hold each aircraft back when that mean moves.
-    freedom = belief.freedom[:, :, None] * jnp.eye(p, dtype=matrix.dtype)[None]
-    felt = by_data(jnp.concatenate([belief.mean[:, :, None], freedom], axis=2))
-    pull = rows.to_aircraft(right, count)[:, :, None] - felt[:, :, :1]
-    targets = jnp.concatenate([pull, felt[:, :, 1:]], axis=2)
-    if draws is None:
-        columns = product(inverse, targets)
-        covariance, spread = inverse, None
-    else:
-        noise = rows.to_aircraft(product(_root(matrix), draws.profile), count)
-        noise += product(belief.root, draws.aircraft)
-        columns = _solve(
-            lambda x: by_data(x) + product(belief.precision, x),
-            lambda x: product(inverse, x),
-            jnp.concatenate([targets, noise], axis=2),
-            start,
-            tolerance,
-        )
-        # These are samples of the posterior. Only what an aircraft inherits from the others is
-        # taken from them; the rest is exact (Siden et al. 2018).
-        spread = columns[:, :, p + 1 :]
-        covariance = inverse + _squares(spread - product(inverse, noise)) / noise.shape[2]
-
-    # Written as a minimum over the shift, so that rough columns still give a definite matrix.
-    step, held = columns[:, :, :1], columns[:, :, 1 : p + 1]
-    moved = freedom - held
-    both = _over_aircraft(moved, by_data(jnp.concatenate([step, moved], axis=2)))
-    restraint = _over_aircraft(held, product(belief.precision, columns[:, :, : p + 1]))
-    shift_covariance = invert_definite(
-        jnp.eye(p, dtype=matrix.dtype) + both[:, 1:] + restraint[:, 1:]
-    )
-    force = _over_aircraft(moved, pull)[:, 0] - both[:, 0] + restraint[:, 0]
-    shift = jnp.sum(shift_covariance * force[None], axis=1)
-
-    def through_shift(response: Array) -> Array:
-        return product(jax.vmap(matmul_by_rows, (0, None))(response, shift_covariance), response.mT)
-
-    design = profile_design[:, None, :]
-    if spread is None:
-        profile_variance = product(product(design, rows.sides(covariance)), design.mT)[:, 0, 0]
-    else:
-        profile_variance = jnp.mean(product(design, rows.sides(spread)) ** 2, axis=(1, 2))
+    design = equations.design[:, None, :]
+    of_legs = system.on_legs(jnp.concatenate([scale * samples, by_shift], axis=1))
+    profile_variance = jnp.sum(stack_product(design, rows.sides(of_legs)) ** 2, axis=(1, 2))
+    if system.across is None:
+        exact = stack_product(design, rows.sides(apart.covariance[rows.owner]))
+        profile_variance += jnp.sum(exact * design, axis=(1, 2))
     return Posterior(
-        coefficients=belief.mean + step[:, :, 0] + jnp.sum(moved * shift[None, None], axis=2),
-        covariance=covariance + through_shift(moved),
-        own_variance=jnp.diagonal(covariance + through_shift(held), axis1=1, axis2=2),
-        profile_variance=profile_variance
-        + through_shift(product(design, rows.sides(moved)))[:, 0, 0],
+        coefficients=coefficients[:, :, 0],
+        offsets=belief.offset_sd * offsets[:, 0],
+        covariance=apart.covariance + _sum_of_squares(total),
+        own_variance=jnp.diagonal(apart.covariance, axis1=1, axis2=2) + jnp.sum(own**2, axis=2),
+        offset_variance=apart.offset_variance() + jnp.sum(of_offsets**2, axis=1),
+        profile_variance=profile_variance,
         shift=shift,
         shift_covariance=shift_covariance,
-        columns=columns,
+        solved=solved,
     )
 
 
-def _root(matrix: Array) -> Array:
-    """Lower triangular roots of a stack of semidefinite matrices."""
+def _solve(apart: Apart, right: Columns, effort: Effort) -> Columns:
+    """With D + P. The solve of each aircraft apart is exact, or else a good preconditioner."""
+    system = apart.system
+    if system.across is None:
+        return apart.solve(right)
+    return solve(lambda x: system.data_times(x) + system.prior_times(x), apart.solve, right, effort)
+
+
+def _find_shift(
+    system: System, misfit: Array, step: Array, resisted: Array, response: Array
+) -> tuple[Float[Array, " shifts"], Float[Array, "shifts shifts"]]:
+    """The shift that minimises the cost along `response`, and its covariance.
+
+    The precision is written as a sum of squares, so that rough solves still leave it definite.
+    """
+    of_data, of_prior = system.data_times(response).T, system.prior_times(resisted).T
+    identity = jnp.eye(response.shape[1], dtype=response.dtype)
+    covariance = invert_definite(identity + matmul(of_data, response) + matmul(of_prior, resisted))
+    slope = matmul(response.T, misfit) + matmul(of_prior - of_data, step)
+    return matmul(covariance, slope)[:, 0], covariance
+
+
+def _noise(system: System, equations: Equations, belief: Belief, draws: Draws) -> Columns:
+    """Right-hand sides of covariance D + P, whose solutions have the posterior's covariance."""
+    matrix = equations.matrix
     identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)[None]
-    scale = jnp.trace(matrix, axis1=1, axis2=2)[:, None, None]
-    root = jnp.linalg.cholesky(matrix + identity * jnp.where(scale > 0, _JITTER * scale, 1))
-    return jnp.where(scale > 0, root, 0)
+    size = jnp.trace(matrix, axis1=1, axis2=2)[:, None, None]
+    root = jnp.linalg.cholesky(matrix + identity * jnp.where(size > 0, _JITTER * size, 1))
+    of_data = system.rows.to_legs(stack_product(jnp.where(size > 0, root, 0), draws.profile))
+    of_prior = system.join(stack_product(belief.root, draws.aircraft), draws.leg)
+    return system.from_legs(of_data) + of_prior
 
 
-def _solve(
-    apply: Callable,
-    precondition: Callable,
-    right: Array,
-    start: Array | None,
-    tolerance: Array | None,
-) -> Array:
-    if start is not None:
-        return start + _conjugate_gradients(apply, precondition, right - apply(start), _ROUGH)
-    enough = float(jnp.finfo(right.dtype).eps) ** 0.75 if tolerance is None else tolerance
-    return jax.lax.custom_linear_solve(
-        apply,
-        right,
-        lambda apply, right: _conjugate_gradients(apply, precondition, right, enough),
-        symmetric=True,
-    )
+def _sum_of_squares(columns: Float[Array, "aircraft p k"]) -> Array:
+    return jnp.einsum("aik,ajk->aij", columns, columns, precision="highest")
 
 
-def _conjugate_gradients(
-    apply: Callable, precondition: Callable, right: Array, tolerance: Array | float
-) -> Array:
-    """Solve for every column at once, until each residual has fallen by `tolerance`."""
+def without_each_leg(
+    rows: Rows, equations: Equations, belief: Belief, posterior: Posterior
+) -> Float[Array, "legs p"]:
+    """For each leg, its aircraft's coefficients had it been left out. Other aircraft's stay."""
+    system = belief.system(rows, equations)
+    apart, fitted = system.apart(), posterior.on_legs(rows)[:, :, None]
+    pull = rows.to_legs(equations.right[:, :, None]) - system.data_by_leg(fitted)
+    # A leg's information is reckoned with its neighbours known, so the precision must be too.
+    invert = jax.vmap(invert_definite)
+    precision = invert(posterior.covariance) if system.across is None else apart.precision
+    of_others = invert(precision[rows.owner] - apart.information)
+    return posterior.coefficients[rows.owner] - stack_product(of_others, pull)[:, :, 0]
 
-    def dot(left: Array, right: Array) -> Array:
-        return jnp.sum(left * right, axis=(0, 1), keepdims=True)
 
-    def ratio(top: Array, bottom: Array) -> Array:
-        return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
-
-    def step(state: tuple) -> tuple:
-        steps, solution, residual, direction, size = state
-        image = apply(direction)
-        length = ratio(size, dot(direction, image))
-        residual -= length * image
-        eased = precondition(residual)
-        left = dot(residual, eased)
-        turned = eased + ratio(left, size) * direction
-        return steps + 1, solution + length * direction, residual, turned, left
-
-    def unfinished(state: tuple) -> Array:
-        steps, *_, size = state
-        return (steps < _MOST_GRADIENT_STEPS) & jnp.any(size > tolerance**2 * first)
-
-    direction = precondition(right)
-    first = dot(right, direction)
-    start = 0, jnp.zeros_like(right), right, direction, first
-    return jax.lax.while_loop(unfinished, step, start)[1]
+def still_shared(belief: Belief, posterior: Posterior, first: int) -> Float[Array, "aircraft p k"]:
+    """The loadings, after the data, of errors that stand for the shifts from the `first` on."""
+    count, p, shifts = belief.loadings.shape
+    if first == shifts:
+        return belief.loadings[:, :, first:]
+    response = belief.loadings.reshape(-1, shifts) - posterior.solved[: count * p, 1 : 1 + shifts]
+    # In reverse order, the first columns of Cholesky's factor hold all that these shifts explain.
+    root = jnp.linalg.cholesky(posterior.shift_covariance[::-1, ::-1])[::-1, : shifts - first]
+    return matmul(response, root).reshape(count, p, -1)

@@ -32,6 +32,8 @@ class BiasPrior(eqx.Module):
     - `mean`, `mean_sd`: a guess at the fleet's mean, and how far off it may be; by default zero
       and twice `spread`. A `mean_sd` of zero holds that mean fixed.
     - `confidence`: how many aircraft the guess at `spread` is worth.
+    - `shared`: errors that aircraft have in common, beside `covariance`. Each has unit variance,
+      and moves every aircraft's coefficients by one slice along the last axis.
     """
 
     coefficients: Float[Array, "aircraft p"]
@@ -40,6 +42,7 @@ class BiasPrior(eqx.Module):
     mean: Float[Array, " p"]
     mean_sd: Float[Array, " p"]
     confidence: Float[Array, ""]
+    shared: Float[Array, "aircraft p k"]
 
     def __init__(
         self,
@@ -50,17 +53,20 @@ class BiasPrior(eqx.Module):
         mean: Given = 0.0,
         mean_sd: Given | None = None,
         confidence: Given = 2.0,
+        shared: Given | None = None,
     ) -> None:
-        self.coefficients, self.covariance, self.spread, mean, mean_sd, self.confidence = as_floats(
+        self.coefficients, self.covariance, self.spread, *rest = as_floats(
             coefficients=coefficients,
             covariance=covariance,
             spread=spread,
             mean=mean,
             mean_sd=mean_sd,
             confidence=confidence,
+            shared=shared,
             missing=("coefficients", "covariance"),
-            optional=("mean_sd",),
+            optional=("mean_sd", "shared"),
         )
+        mean, mean_sd, self.confidence, common = rest
         require_shape("coefficients", self.coefficients, ("aircraft", "p"))
         aircraft, p = self.coefficients.shape
         if not (aircraft and p):
@@ -71,6 +77,8 @@ class BiasPrior(eqx.Module):
         self.mean = broadcast_argument("mean", mean, (p,))
         mean_sd = 2 * self.spread if mean_sd is None else mean_sd
         self.mean_sd = broadcast_argument("mean_sd", mean_sd, (p,))
+        self.shared = jnp.zeros((aircraft, p, 0), self.spread.dtype) if common is None else common
+        require_shape("shared", self.shared, (aircraft, p, "k"))
 
     @classmethod
     def typical(

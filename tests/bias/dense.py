@@ -29,6 +29,26 @@ def fleet(paired, seed=0):
     return data | {"difference": design(data) @ truth.ravel() + noise}
 
 
+def with_legs(data):
+    """Each aircraft has two legs, with offsets, and some profiles are against a model."""
+    profile = data["profile"]
+    legs = {"leg": 2 * data["aircraft"] + profile // 10}
+    legs["other_leg"] = np.where(profile % 7 == 3, -1, 2 * data["other_aircraft"] + profile % 2)
+    changed = data | legs | {"max_legs": 2 * AIRCRAFT}
+    truth = np.linalg.lstsq(design(data), data["difference"])[0]
+    offsets = offset_design(changed) @ np.random.default_rng(3).uniform(-0.4, 0.4, 2 * AIRCRAFT)
+    return changed | {
+        "difference": data["difference"] + (design(changed) - design(data)) @ truth + offsets
+    }
+
+
+def offset_design(data):
+    if "leg" not in data:
+        return np.zeros((len(data["profile"]), 0))
+    legs = np.eye(2 * AIRCRAFT + 1)[:, :-1]
+    return legs[data["leg"]] - legs[data["other_leg"]]
+
+
 def comparisons(data, **changes):
     return Comparisons(**(data | changes), max_profiles=PROFILES)
 
@@ -39,6 +59,7 @@ def design(data):
     matrix[rows, data["aircraft"]] = data["predictors"]
     if "other_aircraft" in data:
         matrix[rows, data["other_aircraft"]] = -data["other_predictors"]
+        matrix[rows, data["other_aircraft"]] *= np.c_[data.get("other_leg", 0 * rows) >= 0]
     return matrix.reshape(len(rows), -1)
 
 
@@ -57,10 +78,11 @@ def posterior(data, prior, fit):
     mean = np.where(new[:, None], prior.mean, np.asarray(prior.coefficients)).ravel()
     own = np.where(new[:, None, None], np.diag(fit.fleet_spread**2), np.asarray(prior.covariance))
     before = block_diag(*own) + np.kron(np.outer(new, new), np.diag(prior.mean_sd**2))
-    matrix = design(data)
-    gain = (
-        before @ matrix.T @ np.linalg.inv(matrix @ before @ matrix.T + error_covariance(fit.errors))
-    )
+    shared = np.reshape(prior.shared, (len(before), -1))
+    before += shared @ shared.T
+    matrix, offsets = design(data), float(fit.leg_sd) * offset_design(data)
+    errors = error_covariance(fit.errors) + offsets @ offsets.T
+    gain = before @ matrix.T @ np.linalg.inv(matrix @ before @ matrix.T + errors)
     after = (before - gain @ matrix @ before).reshape(AIRCRAFT, 2, AIRCRAFT, 2)
     mean = mean + gain @ (data["difference"] - matrix @ mean)
     return mean.reshape(AIRCRAFT, 2), np.einsum("aiaj->aij", after)

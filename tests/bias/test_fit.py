@@ -6,6 +6,7 @@ import pytest
 
 from jaxsplines import Status
 from jaxsplines.bias import BiasPrior, Comparisons, ErrorModel, bias_cost, fit_bias
+from jaxsplines.bias._conjugate_gradients import Effort, solve
 from tests.bias import dense
 from tests.lowering import assert_lowers
 
@@ -94,8 +95,53 @@ def test_a_fit_between_aircraft_is_the_dense_posterior_and_has_the_derivative_of
         np.testing.assert_allclose(getattr(slope, name), expected, atol=1e-4 * abs(expected).max())
 
 
+def known_fleet(shared=None):
+    covariance = np.broadcast_to([[0.5, 0.004], [0.004, 1e-3]], (6, 2, 2))
+    return BiasPrior(np.full((6, 2), [0.2, 0.01]), covariance, spread=[0.7, 0.03], shared=shared)
+
+
+def test_legs_a_model_and_shared_errors_give_the_dense_posterior():
+    data = dense.with_legs(dense.fleet(paired=True))
+    prior = known_fleet(np.random.default_rng(4).normal(size=(6, 2, 2)) * [[0.5], [0.01]])
+    fit = fit_bias(dense.comparisons(data), prior, key=KEY, samples=400)
+    assert fit.leg_sd > 0.1
+    assert_is_posterior(fit, data, prior, 0.15)
+    # The last aircraft has no data, so only what it shares can have changed.
+    own = fit.covariance[-1] - fit.shared[-1] @ fit.shared[-1].T
+    np.testing.assert_allclose(own, prior.covariance[-1], rtol=1e-6)
+    moved = dense.comparisons(data, leg=np.where(data["profile"] == 0, 3, data["leg"]))
+    assert fit_bias(moved, prior, key=KEY, samples=400).status == Status.INVALID_INPUT
+
+
+def test_a_held_out_profile_is_predicted_by_the_dense_fit_to_the_others():
+    data, prior = dense.fleet(paired=False), known_fleet()
+    fit, matrix = fit_bias(dense.comparisons(data), prior), dense.design(data)
+    before = np.kron(np.eye(6), prior.covariance[0])
+    total = matrix @ before @ matrix.T + dense.error_covariance(fit.errors)
+    left = data["difference"] - matrix @ np.ravel(prior.coefficients)
+    for held in np.arange(20)[:, None] == data["profile"][None]:
+        predicted = total[held][:, ~held] @ np.linalg.solve(total[~held][:, ~held], left[~held])
+        np.testing.assert_allclose(fit.held_out[held], left[held] - predicted, atol=0.005)
+
+
+def test_a_derivative_that_has_not_settled_is_nan():
+    data = dense.fleet(paired=False)
+
+    def constant(difference):
+        given = dense.comparisons(data, difference=difference)
+        return fit_bias(given, prior_with_one_known(), max_steps=2).coefficients[0, 0]
+
+    assert np.isnan(jax.jvp(constant, (data["difference"],), (np.ones(100),))[1])
+
+
+def test_conjugate_gradients_that_do_not_settle_give_nan():
+    scales = np.geomspace(1, 1e14, 3000)[:, None]
+    found = solve(lambda x: scales * x, lambda x: x, jax.numpy.ones((3000, 1)), Effort(1e-9))
+    assert np.isnan(found).all()
+
+
 def test_the_fit_lowers_for_accelerators():
-    data = dense.comparisons(dense.fleet(paired=True))
+    data = dense.comparisons(dense.with_legs(dense.fleet(paired=True)))
     assert_lowers(partial(fit_bias, key=KEY, samples=2), data, prior_with_one_known())
 
 
