@@ -19,3 +19,7 @@ def require_one_of(name: str, value: object, choices: Collection[str]) -> None:
     """Raise `InputError` unless the argument called `name` is among `choices`."""
     if not (isinstance(value, str) and value in choices):
         raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")
+
+
+class NoReportsError(InputError):
+    """An input is sound, but holds no aircraft's report."""

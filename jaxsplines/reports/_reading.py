@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, NoReportsError
 from ._formats._header import free_name, unique_names
 from ._formats._readers import Input, read_sources
 from ._interpret._table import Interpretation, interpret, interpret_source, without_level_times
@@ -104,13 +104,21 @@ def _read_files(paths: Input | Iterable[Input], options: Options, encoding: str 
 
 
 def read_input(path: Any, options: Options, encoding: str | None, alone: bool) -> Reports:
-    """The reports of one input, which is named in any error. It may be `alone` or one of many."""
+    """The reports of one input, which is named in any error. It may be `alone` or one of many.
+
+    One of many that has no reports is only a loss.
+    """
     named = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "input")
     label, parts = "standard input" if path == "-" else str(named), []
     try:
         for source in read_sources(path, options, encoding):
             understood = interpret_source(source, _options_for(source, options, alone=alone), label)
             parts.append(_assemble(source, understood, options, label))
+    except NoReportsError as error:
+        if alone:
+            raise NoReportsError(f"{label}: {error}") from error
+        nothing = Source(pd.DataFrame(columns=pd.Index(CANONICAL[:3])), losses=[str(error)])
+        return _assemble(nothing, interpret_source(nothing, Options()), Options(), label)
     except InputError as error:
         raise InputError(f"{label}: {' '.join(str(error).split())}") from error
     return _join(parts)
@@ -163,9 +171,8 @@ def _assemble(source: Source, understood: Interpretation, options: Options, labe
     }
     # Columns whose role the user left empty are kept, so must be ignored again.
     ignored = [r for r, name in options.columns.items() if name is None and r != "aircraft"]
-    form = Form(
-        TimeStyle(zone=UTC), Options(dict.fromkeys(ignored)), understood.time_style, given, renamed
-    )
+    as_given = understood.time_style, given, renamed, understood.temperature_unit
+    form = Form(TimeStyle(zone=UTC), Options(dict.fromkeys(ignored)), *as_given)
     notes = [counted(len(source.table), "report"), *source.notes, *understood.notes]
     told = (f"{label}: {'; '.join(notes)}",), tuple(f"{label}: {loss}" for loss in source.losses)
     canonical = without_level_times(understood.canonical, frame)

@@ -9,19 +9,24 @@ import re
 import sys
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from ..._errors import InputError
+from ..._errors import InputError, NoReportsError
 
+MAX_ROWS = 20_000_000
 MAX_BYTES = 2**30
-"""The most that one input may hold, decompressed: some 19 million rows of canonical CSV."""
+"""The most that one input may hold once expanded, beside an allowance for each row."""
+_ROWS_TO_DOUBLE = 2_000_000  # which allows 536 bytes a row, more than our results add to one
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 Format = Literal["bufr", "netcdf", "odb", "parquet", "excel", "text"]
 
 _BLOCK = 2**22
 _MAX_LAYERS = 3
+_HEADING_LINES = 200
+_COUNTS_ITS_ROWS = re.compile(rb"CDF|\x89HDF|PAR1")
 _OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _BUFR = re.compile(rb"BUFR[\0-\x08]..[\0-\x04]", re.DOTALL)
@@ -52,10 +57,8 @@ def load(source: str | os.PathLike[str] | IO[Any]) -> bytes:
         path = Path(source).expanduser()
         if path.is_dir():
             raise InputError("it is a folder; give the files in it")
-        if path.is_file():
-            check_size(path.stat().st_size)
         with path.open("rb") as stream:
-            content = _read_limited(stream)
+            content = _read_file(stream) if path.is_file() else _read_limited(stream)
     else:
         content = _read_limited(source)
     for _ in range(_MAX_LAYERS):
@@ -67,35 +70,56 @@ def load(source: str | os.PathLike[str] | IO[Any]) -> bytes:
             break
         content = inner
     if not content or content.isspace():
-        raise InputError("it is empty")
+        raise NoReportsError("it is empty")
     return content
 
 
-def check_size(size: int) -> None:
-    """Refuse an input of this many bytes if it is over the limit."""
-    if size > MAX_BYTES:
+def check_size(size: int = 0, rows: int = 0) -> None:
+    """Refuse an input of this many bytes and rows if it is over either limit."""
+    if rows > MAX_ROWS:
+        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows; split it")
+    if size > MAX_BYTES * (1 + rows / _ROWS_TO_DOUBLE):
         raise InputError(
-            f"it holds more than the limit of {MAX_BYTES / 2**30:g} GiB once decompressed; "
-            "split it into smaller files"
+            f"it holds more than the limit of {MAX_BYTES / 2**30:g} GiB, and "
+            f"{MAX_BYTES // _ROWS_TO_DOUBLE} bytes a row, once expanded; split it"
         )
+
+
+def _checked_blocks(stream: Any) -> Iterator[bytes]:
+    size = lines = 0
+    while block := stream.read(_BLOCK):
+        block = block.encode() if isinstance(block, str) else block
+        size, lines = size + len(block), lines + (0 if 0 in block else block.count(b"\n"))
+        check_size(size, max(lines - _HEADING_LINES, 0))
+        yield block
 
 
 def _read_limited(stream: Any) -> bytes:
     gathered = io.BytesIO()
-    while block := stream.read(_BLOCK):
-        gathered.write(block.encode() if isinstance(block, str) else block)
-        check_size(gathered.tell())
+    gathered.writelines(_checked_blocks(stream))
     return gathered.getvalue()
+
+
+def _read_measured(stream: Any) -> bytes:
+    """Measure first, so that a small file cannot fill the memory before it is refused."""
+    size = sum(map(len, _checked_blocks(stream)))
+    stream.seek(0)
+    return stream.read(size)
+
+
+def _read_file(stream: Any) -> bytes:
+    size = os.fstat(stream.fileno()).st_size
+    if size > MAX_BYTES and not _COUNTS_ITS_ROWS.match(stream.peek(8)):
+        return _read_measured(stream)
+    check_size(size, MAX_ROWS)
+    return stream.read()
 
 
 def _decompress(content: bytes) -> bytes | None:
     for magic, opener in _OPENERS.items():
         if content.startswith(magic):
-            # Measure first, so that a small file cannot fill the memory before it is refused.
             with opener(io.BytesIO(content)) as stream:
-                check_size(stream.seek(MAX_BYTES + 1))
-                stream.seek(0)
-                return stream.read()
+                return _read_measured(stream)
     if not content.startswith(b"PK\x03\x04"):
         return None
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -3,10 +3,11 @@
 import io
 import warnings
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import pandas as pd
 
-from ..._errors import InputError
+from ..._errors import InputError, NoReportsError
 from ..._host._extras import import_extra
 from .._parsing._numbers import as_text
 from .._parsing._source import Source
@@ -21,22 +22,15 @@ def read_excel(content: bytes, columns: Mapping[str, Hashable | None]) -> list[S
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and the like
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs record them wrongly
-                rows = list(sheet.values)
-                width = max(map(len, rows), default=0)
-                check_size(8 * width * len(rows))
-                even = [[*row, *[None] * (width - len(row))] for row in rows]
-                sheets[sheet.title] = pd.DataFrame(even, dtype=object)
+            sheets = {sheet.title: _cells(sheet) for sheet in book.worksheets}
             book.close()
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise InputError(f"it is a damaged Excel workbook ({error})") from error
     found = {name: _read_sheet(cells, columns) for name, cells in sheets.items() if cells.size}
     if not found:
-        raise InputError("it is empty")
+        raise NoReportsError("it is empty")
     best = max(score for _, score in found.values())
     chosen = [name for name, (_, score) in found.items() if score >= min(best, 3)]
     chosen = chosen if best >= 3 else chosen[:1]
@@ -45,6 +39,19 @@ def read_excel(content: bytes, columns: Mapping[str, Hashable | None]) -> list[S
     if others := [repr(name) for name in found if name not in chosen]:
         found[chosen[0]][0].notes.append(f"no reports found on sheet {', '.join(others)}")
     return [found[name][0] for name in chosen]
+
+
+def _cells(sheet: Any) -> pd.DataFrame:
+    """A style on the last column makes a row 16,384 cells wide, so count them as they come."""
+    sheet.reset_dimensions()  # some programs record them wrongly
+    rows, width, letters = [], 0, 0
+    for row in sheet.values:
+        rows.append(row if row.count(None) < len(row) else ())
+        width = max(width, len(row))
+        letters += sum(len(cell) for cell in filter(None, rows[-1]) if type(cell) is str)
+        check_size(16 * width * len(rows) + letters, len(rows))
+    width = max(map(len, rows), default=0)
+    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
 
 
 def _read_sheet(cells: pd.DataFrame, columns: Mapping[str, Hashable | None]) -> tuple[Source, int]:

@@ -22,6 +22,7 @@ from .._parsing._units import FLIGHT_UNITS, UNITS, Unit, convert, find_unit, squ
 
 _WIND_SPEEDS = ("wind_u", "wind_v", "wind_speed")
 _TEMPERATURES = ("temperature", "background_temperature")
+_HEIGHTS, _NO_HEIGHT = ("height", "baro_height", "gnss_height"), 9999
 _ABOVE_AIRCRAFT = 20_000.0  # m; as feet, an everyday height
 _RARE_WIND = 110.0  # m/s; as knots, an everyday jet stream
 
@@ -40,6 +41,7 @@ class Cells:
         self.notes = [f"recognised as {self.export.name}"] if self.export else []
         self.verbatim: set[str] = set()
         self.guessed: set[str] = set()
+        self.temperature_unit: Unit | None = None
 
     def has(self, *roles: str) -> bool:
         return all(role in self.candidates for role in roles)
@@ -190,6 +192,11 @@ class Cells:
                 raise InputError(
                     f"put the unit of column {column.name!r} in its name, not in cells"
                 )
+        if role == "temperature" and unit.zero:
+            self.temperature_unit = unit
+        if role in _HEIGHTS and (marked := _is_marker(values)).any():
+            values, unreadable = np.where(marked, np.nan, values), marked
+            self.notes.append(f"{_NO_HEIGHT} in {column.name!r} taken as missing")
         size = unit.size if sizes is None else np.nan_to_num(sizes, nan=unit.size)
         converted = convert(values, size, unit.zero)
         plain = converted is values and column.name == role
@@ -243,6 +250,14 @@ class Cells:
                 + option_hint("units", role, "ft" if role == "height" else "UNIT")
             )
         return canonical
+
+
+def _is_marker(heights: np.ndarray) -> np.ndarray:
+    """9999 is a possible height, but not if it is far commoner than those around it."""
+    marked = np.floor(heights) == _NO_HEIGHT
+    if (count := np.count_nonzero(marked)) < 2:
+        return marked & False
+    return marked & (count > np.count_nonzero(np.abs(heights - _NO_HEIGHT) < 20) - count)
 
 
 def _holds_values(cells: pd.Series, role: str) -> bool:

@@ -24,6 +24,7 @@ from .._parsing._reports import Form, Reports
 from .._parsing._source import Source
 from .._parsing._times._calendar import NOT_A_TIME, find_zone
 from .._parsing._times._reader import TimeReader, Times, TimeStyle, order_in_pattern
+from .._parsing._units import Unit
 from ._cells import Cells
 from ._roles._details import read_flags, read_position, read_temperatures, read_wind
 from ._roles._heights import read_heights
@@ -45,6 +46,7 @@ class Interpretation(NamedTuple):
     time_style: TimeStyle
     stored: Mapping[str, Any]
     verbatim: set[str]
+    temperature_unit: Unit | None
 
 
 def interpret(reports: Any, options: Options | None = None) -> Reports:
@@ -59,7 +61,7 @@ def interpret(reports: Any, options: Options | None = None) -> Reports:
     found = interpret_source(source, options)
     notes = (*source.table.attrs.get("notes", []), *found.notes)
     canonical = without_level_times(found.canonical, source.table)
-    form = Form(found.time_style, options)
+    form = Form(found.time_style, options, temperature_unit=found.temperature_unit)
     return Reports(source.table, canonical, notes, (), form, found.details, found.doubts)
 
 
@@ -97,9 +99,8 @@ def interpret_source(source: Source, options: Options, lone_id: str = "unnamed")
         table.verbatim = {name for name in stored if _holds(source.table, name, stored[name])}
     canonical = pd.DataFrame({name: values.pop(name, absent) for name in CANONICAL}, copy=False)
     details = pd.DataFrame(values | temperatures, index, copy=False)
-    return Interpretation(
-        canonical, details, doubts, tuple(table.notes), times.style, stored, table.verbatim
-    )
+    told = doubts, tuple(table.notes), times.style
+    return Interpretation(canonical, details, *told, stored, table.verbatim, table.temperature_unit)
 
 
 def _holds(table: pd.DataFrame, name: str, values: Any) -> bool:

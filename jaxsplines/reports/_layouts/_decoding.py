@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from ..._errors import InputError, NoReportsError
 from .._parsing._columns import list_columns, option_hint, role_of
 from .._parsing._numbers import is_numeric
 from .._parsing._source import Source, counted
@@ -30,6 +30,8 @@ class Decoded(NamedTuple):
         has |= {"height"} if "pressure" in has else set()
         has |= {"aircraft"} if columns.get("aircraft", "") is None else set()
         for role in ("height", "time", "aircraft"):
+            if role not in has and not len(table):
+                raise NoReportsError("it holds no observations")
             if role not in has:
                 named = columns.get(role)
                 raise InputError(
@@ -64,7 +66,9 @@ def decode(layout: Layout, fields: Fields, rows: int, keep: Sequence[str] = ()) 
     is_aircraft = np.ones(rows, bool) if plain.is_aircraft is None else plain.is_aircraft
     if others := int(np.sum(~is_aircraft)):
         if others == rows:
-            raise InputError(f"it is {layout.name}, but none of its {rows:,} rows is an aircraft's")
+            raise NoReportsError(
+                f"it is {layout.name}, but none of its {rows:,} rows is an aircraft's"
+            )
         table = table.loc[is_aircraft].reset_index(drop=True)
         notes.append(f"{counted(others, 'row')} of other observing systems skipped")
     return Decoded(Source(table, plain.units, notes, kind="decoded"), is_aircraft, fields.names)

@@ -70,6 +70,7 @@ def _read_temperature(plain: Plain) -> None:
             count = counted(int(virtual.sum()), "virtual temperature")
             fields.notes.append(f"{count}, where {setup.name!r} is 0")
             plain.marks.append(setup.name)
+            plain.columns["temperature_is_virtual"] = virtual
 
 
 GSI = Layout("GSI diagnostics", squash, _matches, _read)

@@ -3,13 +3,16 @@
 The sources are NCEP's `prepobs_prep.bufrtable` and the code tables of NCEPLIBS-bufr.
 """
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._parsing._numbers import read_numbers
 from .._parsing._times._calendar import from_seconds
+from .._parsing._units import squash
 from ._fields import coded
 
 UNITS = dict.fromkeys(("temperature", "background_temperature", "temperature_departure"), "K")
@@ -38,6 +41,12 @@ _KNOT = 1852 / 3600
 _FIRST_PROFILE_TYPE = 400
 _INTERPOLATED_LEVEL = 7
 _NO_PHASE = 7
+_TYPE_COLUMN = re.compile(
+    r"typ|observationtype|(metadata)?prepbufrreporttype.*|obstype.+|.+obstype"
+)
+
+POOLED_TAIL = "KX130"
+"""GSI's one tail for all reports of type 130, whose ids are flight or serial numbers."""
 
 
 def is_prepbufr(names: Iterable[Hashable]) -> bool:
@@ -113,6 +122,31 @@ def plain_columns(
 def _sensible(celsius: np.ndarray, humidity: np.ndarray) -> np.ndarray:
     """In K, from a virtual temperature and the specific humidity in mg/kg."""
     return np.round((celsius + _ZERO_CELSIUS) / (1 + _VAPOUR * humidity), 6)
+
+
+def report_types(table: pd.DataFrame) -> np.ndarray:
+    """Each row's NCEP report type, from any column that holds those; NaN where there is none."""
+    types = np.full(len(table), np.nan)
+    for name, cells in table.items():
+        if _TYPE_COLUMN.fullmatch(squash(str(name))):
+            values = read_numbers(cells, "", ".", set).values
+            types = np.where(np.isnan(types) & (values >= 100) & (values < 600), values, types)
+    return types
+
+
+def is_pooled(report_type: np.ndarray) -> np.ndarray:
+    """Whether GSI gives each report the `POOLED_TAIL`."""
+    return np.isin(report_type, range(130, 600, 100))
+
+
+def is_single_level(report_type: np.ndarray) -> np.ndarray:
+    """Whether each is a lone report of a profile file, whose rate GSI takes as zero."""
+    return (report_type >= 330) & (report_type < 340)
+
+
+def is_serial(ids: np.ndarray) -> np.ndarray:
+    """Whether each id was made up for one file, as `##0024` is."""
+    return np.array([name.startswith("#") for name in ids], bool)
 
 
 def is_ncep_aircraft(report_type: np.ndarray) -> np.ndarray:

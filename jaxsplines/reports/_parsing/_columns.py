@@ -22,6 +22,7 @@ CANONICAL = (
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
 TIME_ROLES = ("time", "date", *TIME_PARTS, "day_of_year", "zone")
 FLAGS = ("on_ground", "second_missing", "time_interpolated", "time_of_receipt")
+FLAGS += ("temperature_is_virtual",)
 _JUDGED = ("time", "position", "height", "pressure", "wind", "temperature", "roll")
 QUALITIES = tuple(f"{value}_quality" for value in _JUDGED)
 LEVEL_COLUMN = "level_in_message"

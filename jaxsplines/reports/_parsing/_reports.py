@@ -8,6 +8,7 @@ import pandas as pd
 from ._options import Options
 from ._times._calendar import utc_values
 from ._times._reader import TimeStyle
+from ._units import Unit
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Form:
     - `options`: those with which `Reports.table` has the same meaning again.
     - `given`: the files' columns, by name, where they differ from the table's.
     - `renamed`: the names under which the table keeps columns whose own were needed.
+    - `temperature_unit`: that of the temperatures as they were given, unless it is K.
     """
 
     time_style: TimeStyle = field(default_factory=TimeStyle)
@@ -25,6 +27,7 @@ class Form:
     given_time_style: TimeStyle = field(default_factory=TimeStyle)
     given: Mapping[str, pd.Series] = field(default_factory=dict)
     renamed: Mapping[str, str] = field(default_factory=dict)
+    temperature_unit: Unit | None = None
 
     def as_given(self, result: pd.DataFrame) -> pd.DataFrame:
         """A result that begins with the files' columns as they were."""

@@ -25,6 +25,7 @@ class Flag(Code):
     PRESSURE_REJECTED = auto()
     WIND_REJECTED = auto()
     SUSPECT = auto()
+    TEMPERATURE_IS_VIRTUAL = auto()
 
 
 _MEASURED = (*CANONICAL[2:], "baro_height", "gnss_height", "wind_u", "wind_v")

@@ -261,7 +261,7 @@ def test_the_size_limit_counts_what_a_small_file_expands_to(ioda, tmp_path, monk
     with pytest.raises(InputError, match="limit"):
         read_reports(path)
     path = write_odb(tmp_path / "in.odb", odb_table().iloc[[0] * 200])
-    monkeypatch.setattr(_content, "MAX_BYTES", 2 * path.stat().st_size)
+    monkeypatch.setattr(_content, "MAX_ROWS", 199)
     with pytest.raises(InputError, match="limit"):
         read_reports(path)
 

@@ -219,7 +219,7 @@ def test_a_file_with_no_aircraft_says_so():
 
 
 def test_levels_count_towards_the_size_limit(monkeypatch):
-    monkeypatch.setattr(_content, "MAX_BYTES", 5000)
+    monkeypatch.setattr(_content, "MAX_ROWS", 100)
     with pytest.raises(InputError, match="more than the limit"):
         read(message("AIRCAR", [*header(kind=433), 200, *level([]) * 200]))
 

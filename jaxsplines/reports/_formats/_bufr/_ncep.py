@@ -14,7 +14,7 @@ from ..._parsing._times._calendar import from_parts
 from .._content import check_size
 from . import _earth2bufr
 from ._messages import Message
-from ._reports import FIELDS, REPORT_BYTES, Reading
+from ._reports import FIELDS, Reading
 from ._tree import Decoded, Element, Nodes, Repeat, elements, ranks
 
 AIRCRAFT_TYPES = re.compile(r"AIRCAR|AIRCFT|NC004\d{3}")
@@ -68,7 +68,7 @@ def read(messages: dict[int, Message], tables: Tables) -> list[tuple[pd.DataFram
             found.append(
                 (_prepared(decoded, messages, virtual), True) if is_prepared else _dump(decoded)
             )
-            check_size(REPORT_BYTES * sum(len(table) for table, _ in found))
+            check_size(rows=sum(len(table) for table, _ in found))
         # Damaged tables make most subsets fail, and each failure is slow.
         if len(left) > max(_FIRST_TRIAL // 2, len(trial) // 50):
             return []

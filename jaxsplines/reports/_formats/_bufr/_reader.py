@@ -6,14 +6,14 @@ from itertools import groupby
 
 import pandas as pd
 
-from ...._errors import InputError
+from ...._errors import InputError, NoReportsError
 from ..._layouts._ncep import UNITS
 from ..._parsing._columns import CANONICAL, LEVEL_COLUMN
 from ..._parsing._source import Source, counted
 from .._content import check_size
 from . import _earth2bufr, _eccodes, _ncep
 from ._messages import Message, Structure, split_messages
-from ._reports import REPORT_BYTES, Reading, describes_aircraft
+from ._reports import Reading, describes_aircraft
 
 _TABLE_CATEGORY = 11
 _UNITS = UNITS | {"true_airspeed": "m s-1", "gnss_height": "m"}
@@ -26,7 +26,7 @@ _THINNED = "read only in part, because the layout is not understood"
 def read_bufr(content: bytes) -> Source:
     """One row for each subset of each aircraft message, or for each level of a profile."""
     messages = list(split_messages(content))
-    check_size(REPORT_BYTES * sum(message.subsets for message in messages if message))
+    check_size(rows=sum(message.subsets for message in messages if message))
     parts, rows, kind = [], 0, "BUFR"
     tally: dict[str, Counter[str]] = defaultdict(Counter)  # by what became of them, and layout
     for tables, layout, group in _groups(messages):
@@ -40,7 +40,7 @@ def read_bufr(content: bytes) -> Source:
         else:
             found = None
         for table, understood in found or ():
-            check_size(REPORT_BYTES * (rows := rows + len(table)))
+            check_size(rows=(rows := rows + len(table)))
             parts += [table] if len(table) else []
             numbers = group.keys() & set(table.index)  # a message may span two tables
             tally["read"][label] += len(numbers)
@@ -58,7 +58,7 @@ def read_bufr(content: bytes) -> Source:
     if damaged := messages.count(None):
         losses.insert(0, f"{counted(damaged, 'corrupt or truncated message')} skipped")
     if not parts:
-        raise InputError(
+        raise (InputError if losses else NoReportsError)(
             "; ".join(["no aircraft report in this BUFR file", *losses, *told(_OTHER)])
         )
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

@@ -34,7 +34,6 @@ FIELDS: dict[str, tuple[int, ...]] = {
     "roll_quality": (2064,),
     "time_interpolated": (33025,),
 }
-REPORT_BYTES = 50  # what a report counts towards the size limit, however well it is compressed
 _TO_SI = {11084: 1852 / 3600, 11083: 1 / 3.6}
 _MEANINGS = {"flight_phase": PHASES, "roll_quality": {0: "good", 1: "suspect"}}
 _VERTICAL = ("height", "pressure", "gnss_height")

@@ -1,13 +1,16 @@
 """Reading and writing bias coefficients: GSI's text, JEDI's netCDF, and JSON of our own."""
 
+import gzip
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...._errors import InputError
 from ...._host._files import PathLike, atomic_write
-from .._content import load
+from .._content import COMPRESSED, load
 from ._gsi import gsi_text, read_gsi
 from ._jedi import read_jedi, write_jedi
 from ._record import NO_TIME, BiasCoefficients
@@ -32,6 +35,11 @@ def load_coefficients(path: PathLike) -> BiasCoefficients:
             text = content.decode("utf-8-sig")
         except UnicodeDecodeError:
             raise InputError("it is not GSI's text, JEDI's netCDF or JSON") from None
+        if "," in text.partition("\n")[0] and text.lstrip()[:1] not in "{!":
+            raise InputError(
+                "it is CSV, as for UFO's lookup tables, which jaxsplines does not read; give "
+                "JEDI's netCDF file of coefficients, GSI's text or our JSON"
+            )
         return _read_json(text) if text.lstrip().startswith("{") else read_gsi(text)
     except InputError as error:
         raise InputError(f"cannot use the coefficients in {path}: {error}") from error
@@ -44,21 +52,28 @@ def save_coefficients(coefficients: BiasCoefficients, path: PathLike) -> None:
 
     - `coefficients`: as from `correct_temperatures` or `load_coefficients`.
     - `path`: one that ends in `.json` gets our own format, which holds everything; `.nc` or `.nc4`
-      gets JEDI's; any other gets GSI's. Those two keep variances but no covariances.
+      gets JEDI's; any other gets GSI's. Those two keep variances but no covariances. A further
+      `.gz` compresses it.
 
-    Raises `InputError`, and writes nothing, if the format cannot hold an id or a predictor.
+    An aircraft whose id GSI could not read is left out of its file, with a warning. Raises
+    `InputError`, and writes nothing, if the format cannot hold a predictor.
     """
     if not isinstance(coefficients, BiasCoefficients):
         raise TypeError(
             f"`coefficients` must be BiasCoefficients, not {type(coefficients).__name__}"
         )
-    suffix = Path(path).suffix.lower()
+    name = Path(path).name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix in COMPRESSED:
+        raise InputError(f"cannot write {path}: coefficients can be compressed only as .gz")
     with atomic_write(path) as draft:
         if suffix in (".nc", ".nc4"):
             write_jedi(coefficients, draft)
         else:
             text = _json_text(coefficients) if suffix == ".json" else gsi_text(coefficients)
             draft.write_bytes(text.encode())
+        if name.endswith(".gz"):
+            draft.write_bytes(gzip.compress(draft.read_bytes(), mtime=0))
 
 
 def _json_text(coefficients: BiasCoefficients) -> str:
@@ -73,6 +88,8 @@ def _json_text(coefficients: BiasCoefficients) -> str:
         "relative": coefficients.relative,
         "origin": coefficients.origin,
     }
+    by_id = {"counted": coefficients._counted, "shared": coefficients._shared}
+    optional = {key: own for key, own in by_id.items() if own is not None}
     entries = (
         {
             "id": name,
@@ -81,10 +98,23 @@ def _json_text(coefficients: BiasCoefficients) -> str:
             "count": round(coefficients.count[k]),
             "updated": stamp(coefficients.updated[k]),
         }
+        | {key: np.asarray(own.get(name, [])).tolist() for key, own in optional.items()}
         for k, name in enumerate(coefficients.aircraft)
     )
     lines = ",\n".join(map(json.dumps, entries))
     return f'{json.dumps(head)[:-1]}, "aircraft": [\n{lines}\n]}}\n'
+
+
+def _optional(
+    entries: list[Any], key: str, dtype: type, shape: tuple[int, int]
+) -> Mapping[str, np.ndarray] | None:
+    """By id, an entry that files from release 0.2.0 lack."""
+    if not any(key in entry for entry in entries):
+        return None
+    found = {e["id"]: np.array(e[key], dtype).reshape(shape) for e in entries if e.get(key)}
+    if not all(np.isfinite(own).all() for own in found.values()):
+        raise ValueError(f"a number in {key} is not finite")
+    return found
 
 
 def _read_json(text: str) -> BiasCoefficients:
@@ -112,6 +142,8 @@ def _read_json(text: str) -> BiasCoefficients:
             time(document["time"]),
             bool(document["relative"]),
             str(document["origin"]),
+            _counted=_optional(entries, "counted", np.int64, (-1, 2)),
+            _shared=_optional(entries, "shared", float, (p, -1)),
         )
     except InputError:
         raise

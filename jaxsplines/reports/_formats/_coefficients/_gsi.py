@@ -4,16 +4,19 @@ GSI writes `(1x,a10,1x,i5,9(1x,f12.6),1x,i7)`, and reads the fields in free form
 """
 
 import re
+import warnings
 
 import numpy as np
 
 from ...._errors import InputError
+from ..._parsing._source import counted
 from ._record import GSI_PREDICTORS, NO_TIME, BiasCoefficients, GsiLayout, as_polynomial, diagonal
 
 _ID_WIDTH, _WIDTH, _FIELDS = 10, 12, 12
 _NO_MONTH = 111111  # what GSI itself starts with
 # Fortran's free format would end an id at any of these, or take it for a repeat count.
-_UNREADABLE = re.compile(r"[^!-~]|[,;/*]|^['\"]")
+_UNREADABLE = re.compile(r"[^!-~]|[,;/*]|^['\"!]")
+_RELATIVE = "! relative: fitted to neighbours alone, so without any bias that all aircraft share"
 
 
 def read_gsi(text: str) -> BiasCoefficients:
@@ -46,6 +49,7 @@ def read_gsi(text: str) -> BiasCoefficients:
         diagonal(variance),
         counts[:, 0],
         np.array([_first_of(month) for month in months], NO_TIME.dtype),
+        relative=any(line.strip() == _RELATIVE for _, line in comments),
         origin="gsi",
         _gsi=GsiLayout(numbers, counts, months, comments),
     )
@@ -60,15 +64,15 @@ def _first_of(month: int) -> np.datetime64:
 def gsi_text(coefficients: BiasCoefficients) -> str:
     values, variance = as_polynomial(coefficients, "GSI's format")
     ids, layout = coefficients.aircraft, coefficients._gsi
-    for name in ids:
-        if len(name) > _ID_WIDTH or _UNREADABLE.search(name) or name.startswith("!"):
-            fault = f"is longer than {_ID_WIDTH} characters"
-            fault = fault if len(name) > _ID_WIDTH else "has a character that GSI cannot read"
-            raise InputError(
-                f"GSI's format cannot hold the aircraft id {name!r}, which {fault}; save to a "
-                "name that ends in .json or .nc"
-            )
-    order = list(range(len(ids)))
+    unreadable = {name for name in ids if len(name) > _ID_WIDTH or _UNREADABLE.search(name)}
+    if unreadable:
+        warnings.warn(
+            f"GSI's format cannot hold {counted(len(unreadable), 'id')} that it would misread, "
+            f"such as {min(unreadable)!r}, so those aircraft are left out; a name that ends in "
+            ".json or .nc keeps them",
+            stacklevel=3,
+        )
+    order = [k for k, name in enumerate(ids) if name not in unreadable]
     if layout is None or len(layout.number) != len(ids):
         order.sort(key=ids.__getitem__)  # GSI searches by first letter
         months = [
@@ -76,8 +80,10 @@ def gsi_text(coefficients: BiasCoefficients) -> str:
             for time in coefficients.updated
         ]
         counts = np.pad(coefficients.count[:, None], ((0, 0), (0, 2)))
-        comments = [] if ids else [(0, "! no aircraft")]
-        layout = GsiLayout((np.argsort(order) + 1).tolist(), counts, months, comments)
+        comments = [(0, _RELATIVE)] * coefficients.relative + [(0, "! no aircraft")] * (not order)
+        number = np.zeros(len(ids), int)
+        number[order] = range(1, len(order) + 1)
+        layout = GsiLayout(number.tolist(), counts, months, comments)
     numbers = np.concatenate([values, layout.counts, variance], axis=1)
     lines = [
         f" {ids[k]:<10} {layout.number[k]:5d} {' '.join(map(_field, numbers[k]))} "

@@ -12,6 +12,7 @@ from ._record import GSI_PREDICTORS, NO_TIME, BiasCoefficients, as_polynomial, d
 
 _VALUES, _VARIANCES = "BiasCoefficients", "BiasCoefficientErrors"
 _TIMES, _COUNTS = "lastUpdateTime", "numberObservationsUsed"
+_RELATIVE = {"reference": "neighbours"}
 
 
 def read_jedi(content: bytes) -> BiasCoefficients:
@@ -68,6 +69,7 @@ def _read(file: Any) -> BiasCoefficients:
         diagonal(variance),
         count,
         updated,
+        relative=str(getattr(file, "reference", "")) == _RELATIVE["reference"],
         origin="jedi",
         _jedi_names=names,
     )
@@ -78,7 +80,7 @@ def write_jedi(coefficients: BiasCoefficients, path: Path) -> None:
     both, size = ("Variable", "Record"), len(coefficients)
     seconds = coefficients.updated.astype("M8[s]").view(np.int64)
     with netcdf_file(path, "w") as file:
-        file.setncatts(OBS_GROUP)
+        file.setncatts(OBS_GROUP | (_RELATIVE if coefficients.relative else {}))
         for name, length in zip(both, (1, size), strict=True):
             file.createDimension(name, length)
             file.createVariable(name, "i4", name)[:] = np.arange(length)

@@ -1,5 +1,6 @@
 """The bias coefficients of a fleet, as they pass from one cycle to the next."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,6 +54,9 @@ class BiasCoefficients:
     origin: str = "jaxsplines"
     _gsi: GsiLayout | None = field(default=None, kw_only=True)
     _jedi_names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    # By id: the spans of seconds that were counted, and the loadings of errors that others share.
+    _counted: Mapping[str, np.ndarray] | None = field(default=None, kw_only=True)
+    _shared: Mapping[str, np.ndarray] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         size, names = len(self.aircraft), self.predictors
@@ -65,7 +69,7 @@ class BiasCoefficients:
         shapes = self.values.shape, self.covariance.shape, self.count.shape, self.updated.shape
         if shapes != ((size, p), (size, p, p), (size,), (size,)):
             raise InputError(f"the numbers do not fit {size} aircraft and {p} predictors")
-        self._refuse(np.array([not name.strip() for name in self.aircraft]), "has a blank id")
+        self._refuse(np.array([not name.strip() for name in self.aircraft], bool), "has a blank id")
         self._refuse(pd.Index(self.aircraft).duplicated(), "is listed twice")
         finite = np.isfinite(self.values).all(axis=1) & np.isfinite(self.covariance).all((1, 2))
         self._refuse(~finite, "has a number that is missing or not finite")

@@ -1,5 +1,6 @@
 """The one place where netCDF is opened, and its variables as columns of a table."""
 
+import errno
 import re
 import struct
 from collections.abc import Iterator
@@ -27,12 +28,19 @@ def opened(content: bytes) -> Iterator[Any]:
         _check_heaps(content)
         with netcdf.Dataset("reports", memory=content) as file:
             variables = all_variables(file).values()
-            check_size(sum(int(v.size) * getattr(v.dtype, "itemsize", 8) for v in variables))
+            rows = max((variable.shape[0] for variable in variables if variable.ndim), default=0)
+            check_size(sum(map(_expanded_size, variables)), rows)
             yield file
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, IndexError, AttributeError, TypeError) as error:
         raise InputError(f"it is a damaged or truncated netCDF file ({error})") from error
+
+
+def _expanded_size(variable: Any) -> int:
+    """Every number becomes a float64, and text that was never written its fill value."""
+    fill = getattr(variable, "_FillValue", "") if variable.dtype is str else ""
+    return int(variable.size) * (1 if variable.dtype == "S1" else 8 + len(fill))
 
 
 def _check_heaps(content: bytes) -> None:
@@ -56,7 +64,7 @@ def netcdf_file(path: Path, mode: str) -> Iterator[Any]:
         with netcdf.Dataset(path, mode) as file:
             yield file
     except RuntimeError as error:  # how the library reports a full disk
-        raise OSError(f"cannot write netCDF: {error}") from error
+        raise OSError(errno.EIO, str(error)) from error
 
 
 def stripped_texts(column: pd.Series) -> pd.Series:

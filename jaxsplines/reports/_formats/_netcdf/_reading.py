@@ -10,6 +10,7 @@ from ...._errors import InputError
 from ...._host._extras import import_extra
 from ..._parsing._columns import role_of
 from ..._parsing._source import Source
+from .._content import check_size
 from .._frames import as_source
 from ._file import all_variables, opened, stripped_texts
 from ._madis import is_madis, read_madis
@@ -45,6 +46,7 @@ def _read_variables(file: Any, columns: Mapping[str, Hashable | None]) -> Source
                     )
                 own = f"{path}/{name}"
                 dataset[named.get(own, own if name in dataset.variables else name)] = variable
+        check_size(rows=max((variable.size for variable in dataset.variables.values()), default=0))
         source = as_source(dataset, columns)
     for name, column in source.table.items():
         if column.dtype.kind in "OS":

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...._errors import InputError
+from ...._errors import InputError, NoReportsError
 from ...._host._extras import import_extra
 from ..._layouts._decoding import Decoded, decode
 from ..._layouts._fields import Fields
@@ -22,8 +22,6 @@ from ..._parsing._source import counted
 from .._content import check_size
 from ._frames import OdbFrame, split_frames
 
-_ROW_BYTES = 50  # what a row counts towards the size limit; it may be stored in two
-
 
 def read_odb(content: bytes, columns: Mapping[str, Hashable | None]) -> Decoded:
     """One row for each row of an aircraft. Frames that are damaged are counted and skipped."""
@@ -33,9 +31,11 @@ def read_odb(content: bytes, columns: Mapping[str, Hashable | None]) -> Decoded:
         lost += frame is None
         if frame is not None and len(frame.ends):
             sound.append(frame)
-            check_size(_ROW_BYTES * (rows := rows + len(frame.ends)))
+            check_size(rows=(rows := rows + len(frame.ends)))
+    if lost and not sound:
+        raise InputError("it is a damaged or truncated ODB-2 file")
     if not sound:
-        raise InputError(f"it is {'a damaged or truncated' if lost else 'an empty'} ODB-2 file")
+        raise NoReportsError("it is an empty ODB-2 file")
     names = list(dict.fromkeys(column.name for frame in sound for column in frame.columns))
     with _loader(sound) as load:
         fields = Fields(

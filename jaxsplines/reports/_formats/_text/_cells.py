@@ -51,7 +51,9 @@ def split_cells(
             del table
             table = parse(set() if b"," in body and b'"' in body else numeric)
         return table.set_axis(names, axis=1), parse(set()) if spelt else None
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
         return None, None
 
 

@@ -11,12 +11,14 @@ from typing import Any
 
 import pandas as pd
 
-from ...._errors import InputError
+from ...._errors import InputError, NoReportsError
 from ..._parsing._columns import find_columns
 from ..._parsing._source import Source, counted
 from ..._parsing._units import UNITS
+from .._content import check_size
 from .._header import HEADER_ROWS, column_names, drop_padding, find_header, is_rule, units_in_row
 from ._cells import split_cells
+from ._writing import unprotected
 
 UNREAD_COLUMN = "unread_line"
 
@@ -72,7 +74,9 @@ def read_text(
     # Where a comma may be the decimal mark, 1.234 may be a thousand: leave those to be interpreted.
     plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
     table, unread = None, {}
-    if _is_regular(body, delimiter, len(header)):
+    rows = body.count(b"\n") + (not body.endswith(b"\n"))
+    check_size(8 * len(header) * rows, rows)
+    if _is_regular(body, delimiter, len(header), rows):
         table, source.spelt = _parse(body, delimiter, header, columns, plain)
     if table is None:
         body, unread = _regularise(body, delimiter, len(header), first, source.notes)
@@ -88,7 +92,7 @@ def read_text(
             f"{counted(len(unread), 'line')} with too many or too few cells kept unread in column "
             f"{UNREAD_COLUMN!r}, the first being line {next(iter(unread.values()))[0]}"
         )
-    source.table = table
+    source.table = unprotected(table) if b"'" in body or "'" in "".join(header) else table
     drop_padding(source, header)
     return source
 
@@ -120,7 +124,7 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     if b"\r" in content:
         content = re.sub(rb"\r+\n?", b"\n", content)
     if not content.strip():
-        raise InputError("it is empty")
+        raise NoReportsError("it is empty")
     return content, note
 
 
@@ -187,11 +191,10 @@ def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
     return any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
 
 
-def _is_regular(body: bytes, delimiter: str, width: int) -> bool:
+def _is_regular(body: bytes, delimiter: str, width: int, lines: int) -> bool:
     """A quick test that every line has as many cells as the header."""
     if delimiter == " " or b'"' in body or not body:
         return False
-    lines = body.count(b"\n") + (not body.endswith(b"\n"))
     return body.count(delimiter.encode()) == lines * (width - 1)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...._host._cores import on_cores
-from ..._parsing._numbers import distinct_texts
+from ..._parsing._numbers import distinct_texts, text_array
 from ..._parsing._times._calendar import utc_values
 
 _BLOCK_ROWS = 20_000
@@ -27,7 +27,7 @@ def text_blocks(frame: pd.DataFrame, delimiter: str) -> Iterator[bytes]:
     special = re.compile(f'["\r\n{delimiter}]')
 
     def cell(text: str) -> str:
-        if _is_formula(text):
+        if _is_formula(text.lstrip("'")):
             text = f"'{text}"
         return '"' + text.replace('"', '""') + '"' if special.search(text) else text
 
@@ -45,6 +45,20 @@ def text_blocks(frame: pd.DataFrame, delimiter: str) -> Iterator[bytes]:
     starts = range(0, len(frame), _BLOCK_ROWS)
     for at in range(0, len(starts), _BLOCKS_AT_ONCE):
         yield from on_cores(block, starts[at:][:_BLOCKS_AT_ONCE])
+
+
+def unprotected(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without the apostrophes that `text_blocks` puts before formulas."""
+
+    def plain(text: str) -> str:
+        return text.removeprefix("'") if _is_formula(text.lstrip("'")) else text
+
+    table = table.set_axis(list(map(plain, table.columns)), axis=1)
+    for place in np.flatnonzero([dtype.kind == "O" for dtype in table.dtypes]):
+        codes, texts = distinct_texts(table.iloc[:, place])
+        if (restored := list(map(plain, texts))) != texts:
+            table.isetitem(place, text_array(restored, codes))
+    return table
 
 
 def _arrow() -> Any:
