@@ -14,8 +14,9 @@ from scipy.signal import lfilter
 from jaxsplines import correct_temperatures, read_reports, recover
 from jaxsplines.flights import EARTH_RADIUS
 from jaxsplines.reports import interpret_reports, simulated_reports
-from jaxsplines.reports._bias import _cycling, _evidence, _kernels, _observed, _solution
-from jaxsplines.reports._bias._neighbours import Pairs
+from jaxsplines.reports._bias import _cycling, _evidence, _faults, _kernels, _observed, _solution
+from jaxsplines.reports._bias._changes import find_changes
+from jaxsplines.reports._bias._legs import order_legs
 from jaxsplines.reports._formats._coefficients._record import GSI_PREDICTORS
 from jaxsplines.reports._profiles._stated import Stated
 from jaxsplines.reports._run._recovery import Recovery
@@ -49,12 +50,14 @@ def scoring_pairs(observed: _observed.Observed) -> pd.DataFrame:
         fraction = (height[row] - height[start]) / (height[end] - height[start])
         near = (fraction >= 0) & (fraction <= 1)
         near &= observed.aircraft[start] != observed.aircraft[row]
-        other = _evidence.Side(start[near], end[near], fraction[near])
+        other = _evidence.Side(
+            start[near], end[near], fraction[near], observed.profile[start[near]]
+        )
         distance = EARTH_RADIUS * np.linalg.norm(other.of(place) - place[row], axis=1)
         near = (distance <= 60_000) & (np.abs(other.of(time) - time[row]) <= 3600)
         parts.append(np.column_stack([np.full(len(near), row), *other, distance])[near])
     pairs = pd.DataFrame(np.concatenate(parts), columns=["row", *other._fields, "distance"])
-    pairs = pairs.astype(dict.fromkeys(["row", "before", "after"], int))
+    pairs = pairs.astype(dict.fromkeys(["row", "before", "after", "leg"], int))
     pairs = pairs.assign(one=observed.aircraft[pairs.row], other=observed.aircraft[pairs.before])
     pairs = pairs.sort_values("distance").drop_duplicates(["row", "other"])
     return pairs[np.abs(across(pairs, observed.temperature)) <= 5]
@@ -71,19 +74,32 @@ def held_out(observed: _observed.Observed, pairs: pd.DataFrame, seed: int) -> np
     fold = np.triu(np.random.default_rng(seed).integers(FOLDS, size=(size, size)))
     fold += fold.T
     means = _kernels.predictor_means(observed.speeds, GSI_PREDICTORS)
-    points, fitted, _ = _evidence.neighbouring_points(observed, np.ones(len(means), bool))
-    one, other = (observed.aircraft[points.before[side]] for side in fitted)
-    left = np.empty(len(pairs))
+    legs, nothing = order_legs(observed)[0], _cycling.no_coefficients(GSI_PREDICTORS)
+    wrong = _faults.check_along_legs(observed, legs)
+    evidence = _evidence.gather_evidence(observed, legs.take(~wrong[legs.rows]), neighbours=True)
+    one, other = (observed.aircraft[side.before] for side in (evidence.own, evidence.other))
+    expected = _cycling.fitted_before(nothing, observed.ids), _cycling.fleet_of(nothing)
+    expected, left = _cycling.expectation(*expected), np.empty(len(pairs))
     for number in range(FOLDS):
-        kept = Pairs(*(side[fold[one, other] != number] for side in fitted))
-        nothing = _cycling.no_coefficients(GSI_PREDICTORS)
-        beliefs = _solution.fit_cycle(
-            observed, means, _evidence.compare(points, kept), nothing
-        ).beliefs
+        kept = _faults.screen(observed, legs, evidence.take(fold[one, other] != number), wrong)
+        changes = find_changes(observed, legs, kept, means, expected, np.ones(size, bool))
+        beliefs = _solution.fit_cycle(observed, means, changes, nothing).beliefs
         bias = np.sum(means * beliefs.values[observed.aircraft], axis=1)
         scored = fold[pairs.one, pairs.other] == number
         left[scored] = across(pairs, observed.temperature - bias)[scored]
     return left
+
+
+def unseen_flights(result: pd.DataFrame, pairs: pd.DataFrame, seed: int) -> np.ndarray:
+    """The corrected differences, with each flight's bias from a fit that never saw that flight."""
+    profile = result["profile"].fillna(-1).to_numpy(int)
+    fold = np.random.default_rng(seed).integers(FOLDS, size=profile.max() + 2)[profile]
+    bias = np.empty(len(result))
+    for number in range(FOLDS):
+        rest = result.assign(temperature=result["temperature"].mask(fold == number))
+        found = correct_temperatures(rest).table["temperature_bias"].fillna(0).to_numpy()
+        bias[fold == number] = found[fold == number]
+    return across(pairs, result["temperature"].to_numpy() - bias)
 
 
 def observe(result: pd.DataFrame) -> _observed.Observed:
@@ -102,6 +118,8 @@ def score_real(results: dict[tuple[str, str], pd.DataFrame]) -> None:
         stages = {"none": [across(pairs, observed["joint"].temperature)]}
         for method in METHODS:
             stages[method] = [held_out(observed[method], pairs, seed) for seed in range(DEALS)]
+        flights = [unseen_flights(results[name, "joint"], pairs, seed) for seed in range(DEALS)]
+        stages["joint, whole flights held out"] = flights
         for stage, left in stages.items():
             scatter = np.std(left, axis=1)
             contrast = np.mean((left * np.sign(lead)[None])[:, np.abs(lead) > 8])

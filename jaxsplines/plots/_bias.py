@@ -77,7 +77,7 @@ def _draw_scores(axes: "Axes", correction: BiasCorrection) -> None:
 
 def _draw_aircraft(axes: "Axes", correction: BiasCorrection) -> None:
     table = correction.aircraft
-    worst = table.loc[table["reports"] > 0].dropna().head(_SHOWN).sort_values("excess")
+    worst = table.loc[table["reports"] > 0].dropna(subset="bias").head(_SHOWN).sort_values("excess")
     if worst.empty:
         return say_empty(axes, "no aircraft was compared")
     places, reach = np.arange(len(worst)), _NINETY_PERCENT * worst["bias_sd"]

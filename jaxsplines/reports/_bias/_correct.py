@@ -1,7 +1,7 @@
 """`correct_temperatures`: a table of reports in, the same table with its bias removed out."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,22 @@ from .._formats._coefficients._record import GSI_PREDICTORS, BiasCoefficients
 from .._interpret._table import interpret
 from .._parsing._columns import option_hint
 from .._parsing._options import Options
+from .._parsing._units import Unit
+from .._profiles._sorting import blanked
 from .._profiles._stated import Stated
 from .._run._estimator import Estimator
 from .._run._recovery import Recovery, attach, is_result
 from . import _kernels
-from ._correction import BiasCorrection, rank_aircraft, score
+from ._correction import BiasCorrection, score
+from ._cycle import run_cycle
 from ._cycling import no_coefficients, with_predictors
-from ._evidence import Evidence, from_departures, from_neighbours
-from ._neighbours import FARTHEST
+from ._monitoring import monitor
 from ._observed import Observed, observe, require_temperatures
-from ._remarks import BIAS_STATUS, Remark
-from ._solution import apply_prior, count_compared, fit_cycle
+from ._remarks import BIAS_STATUS, REASONS, Remark
 
 _GROUPS = {"gsi": GSI_PREDICTORS, "phases": ("ascent", "descent")}
 _GSI_FASTEST = 30.0  # m/s
+_LARGE_BIAS = 4.0  # K
 
 
 def correct_temperatures(
@@ -58,10 +60,12 @@ def correct_temperatures(
     - `method`, `progress`: for `recover`, if that has yet to run.
     - `departure`: the column of observed less background temperatures, before any bias correction.
       `temperature_departure` and `background_temperature` are found without it.
-    - `reference`: `"departures"`, `"neighbours"`, or `"auto"` for departures if there are any.
+    - `reference`: `"departures"`, `"neighbours"`, or `"auto"` for departures where there are any
+      and neighbours elsewhere.
     - `predictors`: names from `bias.PREDICTORS`, `"gsi"` for `w` and `w2`, or `"phases"` for
       `ascent` and `descent`. There is always a constant. By default the prior's, or else GSI's.
-    - `prior`: earlier coefficients, or their file, which are aged and then updated.
+    - `prior`: earlier coefficients, or their file, which are aged and then updated. Reports that
+      they have already counted are corrected, but not fitted again.
     - `fit`: false only applies the prior.
     - `columns`, `units`, `date_order`, `decimal`: as for `read_reports`. A result of `recover`
       keeps those that it was given.
@@ -79,14 +83,14 @@ def correct_temperatures(
         raise InputError("without a fit there must be a prior to apply")
     prior = _starting_point(prior, predictors)
     columns = dict(columns or {})
-    if departure is not None:
-        if columns.setdefault("temperature_departure", departure) != departure:
-            raise InputError("`departure` and `columns` name different departures")
-        reference = "departures" if reference == "auto" else reference
+    role = "temperature_departure"
+    if departure is not None and columns.setdefault(role, departure) != departure:
+        raise InputError("`departure` and `columns` name different departures")
     reports = interpret(reports, Options(columns, units or {}, date_order, decimal))
-    require_temperatures(reports, departures=reference != "neighbours")
+    if len(reports):
+        require_temperatures(reports, departures=reference != "neighbours")
     modelled = {"temperature_departure", "background_temperature"} & set(reports._details)
-    if reference == "departures" and not modelled:
+    if reference == "departures" and len(reports) and not modelled:
         hint = option_hint("columns", "temperature_departure", "NAME")
         raise InputError(f"no column for the departures; name it with {hint}")
 
@@ -98,10 +102,12 @@ def correct_temperatures(
         recovery = estimator(given, placement, progress)
         result = estimator.result(reports, recovery, placement)
         notes = result.attrs["notes"]
-    observed = observe(reports, given, recovery)
+    observed = observe(reports, given, recovery, departures=reference != "neighbours")
     del given, recovery
     with placement.scope():
         correction = _correct(result, notes, observed, reference, prior, fit)
+    if unit := reports._form.temperature_unit:
+        correction = _also_in(unit, correction)
     used = {str(placement.local().devices[0]): len(result)}
     correction.table.attrs["bias"] |= {"devices": used, "precision": placement.precision}
     return correction
@@ -116,38 +122,42 @@ def _correct(
     fit: bool,
 ) -> BiasCorrection:
     names = prior.predictors
-    if reference == "auto":
-        reference = "neighbours" if np.isnan(observed.departure).all() else "departures"
     means = _kernels.predictor_means(observed.speeds, names)
-    usable = ~np.isnan(means[:, 0])
-    gather = from_departures if reference == "departures" else from_neighbours
-    evidence, gross = gather(observed, usable)
-    _warn_of_lack(observed, evidence, prior, fit)
-    solution = fit_cycle(observed, means, evidence, prior) if fit else apply_prior(observed, prior)
-
-    bias, sd = _kernels.estimate(observed.speeds, names, solution.beliefs, observed.aircraft)
-    remarks = observed.remarks | solution.remarks | Remark.NO_HEIGHT.at(~usable)
-    remarks[gross] |= Remark.GROSS if fit else 0
+    cycle = run_cycle(observed, means, prior, reference, fit)
+    beliefs, remarks = cycle.beliefs, cycle.remarks | Remark.NO_HEIGHT.at(np.isnan(means[:, 0]))
+    bias, sd = _kernels.estimate(observed.speeds, names, beliefs, observed.aircraft)
     if not fit and prior.origin in ("gsi", "jedi"):
-        bias, limited = _as_a_centre_would(observed, solution.beliefs, prior, bias)
+        bias, limited = _as_a_centre_would(observed, beliefs, prior, bias)
         remarks |= Remark.GSI_LIMIT.at(limited)
     if "airspeed" not in names:
         remarks &= ~int(Remark.NO_AIRSPEED)
-    bias, sd = (np.where(observed.has(Remark.ON_GROUND), np.nan, part) for part in (bias, sd))
+    remarks |= Remark.UNUSUAL.at(np.abs(bias) > _LARGE_BIAS)
+    scores, by_speed = score(cycle, observed, bias)
+    no_bias = (Remark.ON_GROUND | Remark.FAULT).among(remarks)
+    bias, sd = (np.where(no_bias, np.nan, part) for part in (bias, sd))
 
     added = {
         "temperature_bias": bias,
         "temperature_bias_sd": sd,
-        "corrected_temperature": observed.temperature - bias,
+        "corrected_temperature": blanked(observed.temperature - bias, REASONS.among(remarks)),
     }
     table, given = attach(result, added | {"bias_status": BIAS_STATUS.describe(remarks)}, notes)
     table.attrs["units"] = table.attrs.get("units", {}) | {given[name]: "K" for name in added}
-    table.attrs["bias"] = {"reference": reference, "predictors": names, "names": given}
-    ranking = rank_aircraft(observed, means, solution.beliefs, count_compared(observed, evidence))
-    scores, by_speed = score(evidence, observed, bias)
+    table.attrs["bias"] = {"reference": cycle.reference, "predictors": names, "names": given}
+    aircraft = monitor(observed, means, cycle._replace(remarks=remarks), prior)
     return BiasCorrection(
-        table, solution.coefficients, reference, scores, by_speed, ranking, tuple(solution.notes)
+        table, cycle.coefficients, cycle.reference, scores, by_speed, aircraft, cycle.notes
     )
+
+
+def _also_in(unit: Unit, correction: BiasCorrection) -> BiasCorrection:
+    """With the corrected temperature in the input's own unit too, beside that in K."""
+    table, name = correction.table, f"corrected_temperature_{unit.name}"
+    kelvins = table[table.attrs["bias"]["names"]["corrected_temperature"]].to_numpy()
+    table, given = attach(table, {name: (kelvins - unit.zero) / unit.size}, table.attrs["notes"])
+    table.attrs["units"][given[name]] = f"deg{unit.name}"
+    note = f"The input is in degrees {unit.name}, as is {given[name]}; other results are in K."
+    return replace(correction, table=table, notes=(note, *correction.notes))
 
 
 def _starting_point(
@@ -168,26 +178,6 @@ def _starting_point(
         chosen.update(_GROUPS.get(name, [name]))
     names = tuple(name for name in PREDICTORS if name in chosen)
     return no_coefficients(names) if prior is None else with_predictors(prior, names)
-
-
-def _warn_of_lack(
-    observed: Observed, evidence: Evidence, prior: BiasCoefficients, fit: bool
-) -> None:
-    outcome = "the prior is applied as it is" if prior.values.any() else "nothing is corrected"
-    if np.isnan(observed.temperature).all():
-        lack = "no report has a usable temperature, so nothing is corrected"
-    elif len(evidence.difference) or not fit:
-        return
-    elif evidence.other is None:
-        lack = f"no report with an aircraft and a time has a usable departure, so {outcome}"
-    else:
-        cause = (
-            f"no two aircraft overlap (at one height, within {FARTHEST / 1000:g} km and an hour)"
-            if observed.placed.any()
-            else "no overlap between aircraft can be found without ids and positions"
-        )
-        lack = f"{cause}, so {outcome}; departures from a model need no neighbours"
-    warnings.warn(lack, stacklevel=4)
 
 
 def _as_a_centre_would(

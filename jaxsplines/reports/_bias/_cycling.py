@@ -1,21 +1,26 @@
 """From earlier coefficients to the prior of this cycle, and from its fit to the next ones."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
 from .._formats._coefficients._record import NO_TIME, BiasCoefficients, diagonal
+from .._layouts._ncep import is_serial
+from ._counting import Spans
 from ._kernels import Beliefs, Fleet, typical_spread
+from ._statistics import MAD_TO_SD
 
 _CYCLE = np.timedelta64(6, "h")
 _GROWTH = 1.005
+_MOST_ADDED = 0.005  # of the typical variance, in a cycle
 # GSI's variances: that of a new aircraft, what a cycle adds, and the most that ageing gives.
 _GSI_VARIANCES = {"constant": (1e-2, 1e-5, 0.1), "w": (1e-4, 1e-6, 1e-3), "w2": (1e-5, 1e-7, 1e-4)}
 _OTHER_VARIANCES = (1.0, 1e-3, 1.0)  # the same, as multiples of the typical variance
 _VAGUEST = 40.0  # times the most that ageing gives; GSI writes 10,000 for "unknown"
-_MAD_TO_SD = 1.4826
+_LONGEST_DELAY = np.timedelta64(30, "D")
 
 
 def no_coefficients(names: tuple[str, ...]) -> BiasCoefficients:
@@ -35,7 +40,9 @@ def with_predictors(earlier: BiasCoefficients, names: tuple[str, ...]) -> BiasCo
         )
     kept = [earlier.predictors.index(name) for name in names]
     covariance = earlier.covariance[:, kept][:, :, kept]
-    return replace(earlier, predictors=names, values=earlier.values[:, kept], covariance=covariance)
+    shared = earlier._shared and {name: own[kept] for name, own in earlier._shared.items()}
+    values = earlier.values[:, kept]
+    return replace(earlier, predictors=names, values=values, covariance=covariance, _shared=shared)
 
 
 def _rules(names: tuple[str, ...]) -> np.ndarray:
@@ -48,14 +55,22 @@ def _rules(names: tuple[str, ...]) -> np.ndarray:
 
 
 def cycles_since(earlier: BiasCoefficients, now: np.datetime64) -> float:
-    """At least one. A centre's file does not say when it was written, so it is one cycle old."""
+    """None for reports that are no later. A file that does not say when it was written is one."""
     elapsed = now - earlier.time
-    return 1.0 if np.isnat(elapsed) else float(np.clip(np.rint(elapsed / _CYCLE), 1, 10_000))
+    if np.isnat(elapsed):
+        return 1.0
+    return float(np.clip(np.rint(elapsed / _CYCLE), elapsed > np.timedelta64(0, "s"), 10_000))
 
 
-def aged(earlier: BiasCoefficients, cycles: float) -> BiasCoefficients:
-    """The coefficients with variances grown by GSI's rule, except that its cap never lowers one."""
+def aged(earlier: BiasCoefficients, cycles: float, present: Any = ()) -> BiasCoefficients:
+    """The coefficients with variances grown by GSI's rule, except that its cap never lowers one.
+
+    What GSI adds for `w2` is nearly the fleet's whole variance in it, so it would undo what earlier
+    cycles have shown. The aircraft that are `present`, and about to be fitted, get less.
+    """
     fresh, added, cap = _rules(earlier.predictors)
+    gentle = np.minimum(added, _MOST_ADDED * typical_spread(earlier.predictors) ** 2)
+    added = np.where(pd.Index(earlier.aircraft, dtype=object).isin(present)[:, None], gentle, added)
     old, growth = earlier.variance, _GROWTH**cycles
     grown = growth * old + added * (growth - 1) / (_GROWTH - 1)
     new = np.minimum(np.maximum(old, np.minimum(grown, cap)), _VAGUEST * cap)
@@ -73,7 +88,7 @@ def fleet_of(earlier: BiasCoefficients) -> Fleet:
         return Fleet(np.zeros_like(typical), 2 * typical, typical, worth)
     middle = np.median(earlier.values[known], axis=0)
     doubt = np.median(earlier.variance[known], axis=0)
-    scatter = (_MAD_TO_SD * np.median(np.abs(earlier.values[known] - middle), axis=0)) ** 2
+    scatter = (MAD_TO_SD * np.median(np.abs(earlier.values[known] - middle), axis=0)) ** 2
     variance = ((count - 1) * (scatter + doubt) + worth * typical**2) / (count - 1 + worth)
     mean_sd = np.sqrt(variance / count + doubt)
     return Fleet(middle, mean_sd, np.sqrt(variance), worth + min(count - 1, 30))
@@ -90,6 +105,31 @@ def look_up(earlier: BiasCoefficients, ids: np.ndarray) -> Beliefs:
     )
 
 
+def fitted_before(earlier: BiasCoefficients, ids: np.ndarray) -> Beliefs:
+    """As `look_up`, but NaN too for an aircraft that is listed and has never been fitted."""
+    found = look_up(earlier, ids)
+    found.values[~found.values.any(axis=1)] = np.nan
+    return found
+
+
+def shared_errors(earlier: BiasCoefficients, ids: np.ndarray, known: Beliefs) -> np.ndarray:
+    """The loadings that go with these beliefs; zero where their covariance cannot hold them."""
+    stored = earlier._shared or {}
+    width = max((own.shape[1] for own in stored.values()), default=0)
+    loadings = np.zeros((*known.values.shape, width))
+    for place, name in enumerate(ids if stored else ()):
+        if name in stored and not np.isnan(known.values[place, 0]):
+            loadings[place, :, : stored[name].shape[1]] = stored[name]
+    has = np.flatnonzero(loadings.any(axis=(1, 2)))
+    rest = known.covariance[has] - covariance_of(loadings[has])
+    loadings[has[np.linalg.eigvalsh(rest)[:, 0] <= 0]] = 0
+    return loadings
+
+
+def covariance_of(loadings: np.ndarray) -> np.ndarray:
+    return loadings @ loadings.mT
+
+
 def or_fleet(beliefs: Beliefs, fleet: Fleet) -> Beliefs:
     """The fleet's estimate wherever there is no other."""
     new = np.isnan(beliefs.values[:, :1])
@@ -100,25 +140,51 @@ def or_fleet(beliefs: Beliefs, fleet: Fleet) -> Beliefs:
     )
 
 
+def expectation(earlier: Beliefs, fleet: Fleet) -> Beliefs:
+    """As `or_fleet`, for judging one aircraft against the rest: they share the fleet's mean."""
+    return or_fleet(earlier, fleet._replace(mean_sd=0 * fleet.mean_sd))
+
+
 def merged(
     earlier: BiasCoefficients,
     ids: np.ndarray,
     found: Beliefs,
+    shared: np.ndarray,
     count: np.ndarray,
     *,
     now: np.datetime64,
     relative: bool,
+    counted: Spans,
 ) -> BiasCoefficients:
-    """The coefficients `found` for `ids`, and the earlier ones of the aircraft that were absent."""
+    """The coefficients `found` for `ids`, and the earlier ones of the aircraft that were absent.
+
+    `count` may be for the first of the ids only. Ids that last for one file are not kept.
+    """
+    kept = np.flatnonzero(~is_serial(ids))
+    ids, count = ids[kept], np.pad(count, (0, len(ids) - len(count)))[kept]
     everyone = pd.Index(sorted({*earlier.aircraft, *ids}), dtype=object)
     old, new = (everyone.get_indexer(pd.Index(some)) for some in (earlier.aircraft, ids))
     size, p = len(everyone), len(earlier.predictors)
     values, covariance = np.zeros((size, p)), np.zeros((size, p, p))
     counts, updated = np.zeros(size, np.int64), np.full(size, now)
     values[old], covariance[old], updated[old] = earlier.values, earlier.covariance, earlier.updated
-    values[new], covariance[new] = found.values[: len(ids)], found.covariance[: len(ids)]
-    counts[new], updated[new[count > 0]] = count, now
-    latest = np.fmax(now, earlier.time)
+    values[new], covariance[new], counts[new] = found.values[kept], found.covariance[kept], count
+    updated[new[count > 0]] = _later(now, updated[new[count > 0]])
     return BiasCoefficients(
-        tuple(everyone), earlier.predictors, values, covariance, counts, updated, latest, relative
+        tuple(everyone),
+        earlier.predictors,
+        values,
+        covariance,
+        counts,
+        updated,
+        _later(now, earlier.time)[()],
+        relative,
+        _jedi_names=earlier._jedi_names,
+        _counted={name: counted[name] for name in everyone if name in counted},
+        _shared={n: own for n, own in zip(ids, shared[kept], strict=True) if own.any()} or None,
     )
+
+
+def _later(now: np.datetime64, before: np.ndarray | np.datetime64) -> np.ndarray:
+    """Cycles may come out of order, but a time far beyond this one's was a wrong date."""
+    return np.where(before - now > _LONGEST_DELAY, now, np.fmax(now, before))

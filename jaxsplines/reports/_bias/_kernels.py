@@ -12,7 +12,8 @@ import numpy as np
 
 from ... import bias
 from ..._host._compiled import compiler_options
-from ._evidence import Evidence
+from ._evidence import MODEL, Evidence
+from ._fleets import MOST_SHARED
 from ._observed import Speeds
 
 _CHUNK = 16_384
@@ -62,28 +63,37 @@ def estimate(
 
 
 def fit(
-    evidence: Evidence, aircraft: np.ndarray, predictors: np.ndarray, earlier: Beliefs, fleet: Fleet
+    evidence: Evidence,
+    aircraft: np.ndarray,
+    predictors: np.ndarray,
+    earlier: Beliefs,
+    fleet: Fleet,
+    shared: np.ndarray,
 ) -> bias.BiasFit:
     """Fit, with NumPy arrays in the result. `aircraft` and `predictors` are by row of the table."""
-    rows, count = _padded_size(len(evidence.difference), 4096), len(earlier.values)
-    profiles = _padded_size(int(evidence.profile[-1]) + 1, 1024)
-    padded = partial(_pad, size=rows)
-    other = evidence.other
-    comparisons = bias.Comparisons(
-        padded(evidence.difference),
-        padded(evidence.own.of(predictors)),
-        padded(aircraft[evidence.own.before]),
-        padded(evidence.profile),
-        other_predictors=other and padded(other.of(predictors)),
-        other_aircraft=other and padded(aircraft[other.before]),
-        weight=padded(evidence.weight),
-        share=padded(evidence.share),
-        profile_share=padded(evidence.profile_share),
-        max_profiles=profiles,
-    )
-    prior = bias.BiasPrior(
-        *(_pad(part, _padded_size(count, 256)) for part in earlier), **fleet._asdict()
-    )
+    rows, count = _padded_size(evidence.size, 4096), _padded_size(len(earlier.values), 256)
+    profiles = _padded_size(len(evidence.meetings.size), 1024)
+    own, other, paired = evidence.own, evidence.other, evidence.paired
+    columns = {
+        "difference": evidence.difference,
+        "predictors": own.of(predictors),
+        "aircraft": aircraft[own.before],
+        "profile": own.leg,
+        "weight": evidence.weight,
+        "share": evidence.share,
+    }
+    limits = {"max_profiles": profiles}
+    if paired.any():
+        is_used = np.bincount(np.append(own.leg, other.leg[paired])) > 0
+        number = np.append(np.cumsum(is_used) - 1, MODEL)
+        columns |= {"other_predictors": other.of(predictors), "leg": number[own.leg]}
+        columns |= {"other_aircraft": aircraft[other.before], "other_leg": number[other.leg]}
+        limits["max_legs"] = _padded_size(int(is_used.sum()), 512)
+    comparisons = bias.Comparisons(**{n: _pad(c, rows) for n, c in columns.items()}, **limits)
+    width = MOST_SHARED if shared.size else 0
+    shared = np.pad(shared, ((0, count - len(shared)), (0, 0), (0, width - shared.shape[2])))
+    padded = (_pad(part, count) for part in earlier)
+    prior = bias.BiasPrior(*padded, **fleet._asdict(), shared=shared)
     samples = int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64))
     quick = rows <= _SMALL and comparisons.difference.device  # pyright: ignore
     found = jax.tree.map(np.asarray, _fitter(samples, quick)(comparisons, prior))

@@ -13,16 +13,17 @@ from ..._host._cores import usable_cores
 from ...flights import EARTH_RADIUS
 from .._profiles._aircraft import from_centre
 from .._profiles._sorting import Groups, changes
-from ._observed import Legs, Observed
+from ._legs import Legs
+from ._observed import Observed
 
 FARTHEST = 60_000.0  # m
 LONGEST = 3600.0  # s
 _LEVEL = 152.4  # m
-_TALLEST_STEP = 1200.0  # m
-_LONGEST_STEP = 600.0  # s
+TALLEST_STEP = 1200.0  # m
+LONGEST_STEP = 600.0  # s
 _CRUISE_SPACING = 240.0  # s; level flight gives one point in this time
 _LAPSE_RATE, _TROPOPAUSE = 0.0065, 11_000.0  # K/m and m, of the standard atmosphere
-_SPIKE = 4.0  # K
+_VIRTUAL_LEVELS = 1000  # added to a level, so that virtual temperatures meet only each other
 # The work is bounded, at a hub too: a large table uses fewer levels, neighbours and meetings.
 _MOST_CROSSINGS = 300_000
 _MOST_PAIRS = 600_000
@@ -54,26 +55,18 @@ class Pairs(NamedTuple):
     second: np.ndarray
 
 
-def _detrended(temperature: np.ndarray, height: np.ndarray) -> np.ndarray:
+def detrended(temperature: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Less the standard atmosphere's fall with height."""
     return temperature + _LAPSE_RATE * np.minimum(height, _TROPOPAUSE)
-
-
-def temperature_spikes(observed: Observed, legs: Legs) -> np.ndarray:
-    """Rows of `legs` far above or below both neighbours, which interpolation would smear."""
-    height = observed.speeds.height[legs.rows]
-    rise = np.diff(_detrended(observed.temperature[legs.rows], height))
-    rise[(np.diff(legs.leg) != 0) | (np.abs(np.diff(height)) > _TALLEST_STEP)] = 0
-    spikes = np.zeros(len(height), bool)
-    spikes[1:-1] = (rise[:-1] * rise[1:] < 0) & (np.minimum(abs(rise[:-1]), abs(rise[1:])) > _SPIKE)
-    return spikes
 
 
 def level_points(observed: Observed, legs: Legs) -> Points:
     """Where the legs cross levels, and their level flight moved to the nearest level."""
     rows, leg = legs
     level, time = observed.speeds.height[rows] / _LEVEL, observed.time[rows]
-    joined = (np.diff(leg) == 0) & (np.diff(time) <= _LONGEST_STEP)
-    joined &= np.abs(np.diff(level)) <= _TALLEST_STEP / _LEVEL
+    joined = (np.diff(leg) == 0) & (np.diff(time) <= LONGEST_STEP)
+    joined &= observed.is_virtual[rows[1:]] == observed.is_virtual[rows[:-1]]
+    joined &= np.abs(np.diff(level)) <= TALLEST_STEP / _LEVEL
     crossed = np.abs(np.diff(np.floor(level))) * joined
     stride = max(1, int(np.ceil(crossed.sum() / _MOST_CROSSINGS)))
 
@@ -103,13 +96,13 @@ def level_points(observed: Observed, legs: Legs) -> Points:
     def position(rows: np.ndarray) -> np.ndarray:
         return from_centre(observed.latitude[rows], observed.longitude[rows]).T
 
-    temperature = _detrended(observed.temperature, observed.speeds.height)
+    temperature = detrended(observed.temperature, observed.speeds.height)
     return Points(
         before=start,
         after=end,
         fraction=part,
         leg=leg[before[kept]],
-        level=reached[kept],
+        level=reached[kept] + _VIRTUAL_LEVELS * observed.is_virtual[start],
         time=when[kept],
         position=EARTH_RADIUS * blend(position(start), position(end), part),
         temperature=blend(temperature[start], temperature[end], part),
@@ -121,8 +114,8 @@ def blend(start: np.ndarray, end: np.ndarray, fraction: np.ndarray) -> np.ndarra
     return start + fraction.reshape(-1, *[1] * (start.ndim - 1)) * (end - start)
 
 
-def find_pairs(points: Points, aircraft: np.ndarray) -> Pairs:
-    """Each point with its nearest of other aircraft, in order of their two legs and then of time.
+def find_pairs(points: Points, aircraft: np.ndarray, seeking: np.ndarray) -> Pairs:
+    """Each point that is `seeking` with its nearest of other aircraft, by their two legs and time.
 
     `aircraft` is that of each point.
     """
@@ -137,6 +130,7 @@ def find_pairs(points: Points, aircraft: np.ndarray) -> Pairs:
     places = np.column_stack([points.position / FARTHEST, elapsed, 10.0 * points.level])
     tree = KDTree(places, balanced_tree=False)
     own = np.asarray(tree.indices)  # searching in the tree's own order keeps to the cache
+    own = own[seeking[own]]
     found = tree.query(
         places[own], wanted + _OWN_POINTS, distance_upper_bound=2**0.5, workers=usable_cores()
     )[1]

@@ -15,6 +15,7 @@ class Remark(Code):
     NO_DEPARTURES = auto()
     NO_OVERLAP = auto()
     FAILED = auto()
+    FAULT = auto()
 
     NO_AIRCRAFT = auto()
     NOT_COMPARED = auto()
@@ -26,6 +27,13 @@ class Remark(Code):
     REJECTED = auto()
     SUSPECT = auto()
     GROSS = auto()
+    FAULT_ELSEWHERE = auto()
+    DISPUTED = auto()
+    OUT_OF_LINE = auto()
+    CHANGED = auto()
+    UNUSUAL = auto()
+    SINGLE_LEVEL = auto()
+    CONTRADICTED = auto()
 
 
 _REASONS = {
@@ -36,6 +44,7 @@ _REASONS = {
     Remark.NO_DEPARTURES: "no usable departure to fit to",
     Remark.NO_OVERLAP: "no two aircraft overlap",
     Remark.FAILED: "the bias fit failed",
+    Remark.FAULT: "sensor fault: further off than any bias",
 }
 _REMARKS = {
     Remark.NO_AIRCRAFT: "fleet's estimate: aircraft unknown",
@@ -48,5 +57,13 @@ _REMARKS = {
     Remark.REJECTED: "not fitted: temperature rejected by the source",
     Remark.SUSPECT: "temperature marked suspect by the source",
     Remark.GROSS: "gross error discounted",
+    Remark.FAULT_ELSEWHERE: "unchecked, and the sensor has a fault on another flight",
+    Remark.DISPUTED: "not fitted: disagrees with a neighbour, and either may be wrong",
+    Remark.OUT_OF_LINE: "not fitted: this flight is out of line, and too little bears it out",
+    Remark.CHANGED: "bias has changed since the prior",
+    Remark.UNUSUAL: "unusually large bias",
+    Remark.SINGLE_LEVEL: "vertical speed taken as zero at a single level, as in GSI",
+    Remark.CONTRADICTED: "fitted to departures that the temperatures contradict",
 }
+REASONS = Remark(sum(_REASONS))
 BIAS_STATUS = Wording(_REASONS, _REMARKS)

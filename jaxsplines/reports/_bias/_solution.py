@@ -1,7 +1,6 @@
 """The coefficients of a table's aircraft: fitted in one cycle, or taken from the prior."""
 
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,138 +8,169 @@ import numpy as np
 from ..._errors import InputError
 from ..._status import Status
 from ...bias import BiasFit
-from .._formats._coefficients._record import NO_TIME, BiasCoefficients, diagonal
-from . import _cycling, _kernels
-from ._evidence import Evidence
+from .._formats._coefficients._record import BiasCoefficients, diagonal
+from . import _cycling, _fleets, _kernels
+from ._changes import Changes
+from ._cycling import covariance_of
+from ._evidence import ANCHORING_LEGS, Evidence
 from ._kernels import Beliefs
 from ._observed import Observed
 from ._remarks import Remark
 
 # Neighbours share the constant and the height, so the fleet's mean in these cannot be seen.
 _UNSEEN = ("constant", "height")
+_CREDENCE = 0.05  # the chance that a step on one leg is real
 _GROSS_WEIGHT = 0.2  # that of an error of 4.5 standard deviations
 _UNITS = {"w": "K per m/s", "w2": "K per (m/s)^2", "airspeed": "K per m/s", "height": "K per m"}
 
 
-class Cycle(NamedTuple):
-    """`remarks` are by row, and `beliefs` are NaN if nothing is known."""
+class Solution(NamedTuple):
+    """`beliefs` are for the `ids` of the table, then any others that the fit moved, then the fleet.
 
+    They are NaN if nothing is known. `held_out` goes with the `evidence` that was fitted.
+    """
+
+    ids: np.ndarray
     beliefs: Beliefs
-    coefficients: BiasCoefficients
-    remarks: np.ndarray
-    notes: list[str]
+    shared: np.ndarray
+    relative: bool
+    remarks: np.ndarray | int = 0
+    notes: tuple[str, ...] = ()
+    evidence: Evidence | None = None
+    held_out: np.ndarray | None = None
 
 
-def count_compared(observed: Observed, evidence: Evidence) -> np.ndarray:
-    """How many reports of each aircraft enter the evidence."""
-    used = np.zeros(len(observed.time), bool)
-    for side in evidence.sides:
-        used[side.before] = used[side.after] = True
-    return np.bincount(observed.aircraft[used], minlength=len(observed.ids))
-
-
-def _by_row(observed: Observed, marked: np.ndarray) -> np.ndarray:
-    return np.append(marked[: len(observed.ids)], False)[observed.aircraft]
-
-
-def _note_prior(prior: BiasCoefficients, observed: Observed) -> list[str]:
-    found = len(set(prior.aircraft) & set(observed.ids))
-    if len(prior) and len(observed.ids) and not found:
-        warnings.warn(
-            f"the prior has none of these aircraft: its ids are like {prior.aircraft[0]!r}, and "
-            f"the reports' like {observed.ids[0]!r}",
-            stacklevel=5,
-        )
-    return [f"The prior has {found:,} of these {len(observed.ids):,} aircraft."] * bool(len(prior))
-
-
-def apply_prior(observed: Observed, prior: BiasCoefficients) -> Cycle:
+def apply_prior(observed: Observed, prior: BiasCoefficients) -> Solution:
     """The prior as it stands, and its fleet's estimate for an aircraft that it lacks."""
     if not len(prior):
         raise InputError("the prior has no aircraft, so there is nothing to apply")
-    fleet = _cycling.fleet_of(prior)
     listed = _cycling.look_up(_cycling.aged(prior, 0), observed.ids)
-    beliefs = _cycling.or_fleet(listed, fleet)
+    beliefs = _cycling.or_fleet(listed, _cycling.fleet_of(prior))
     beliefs.covariance[~beliefs.values.any(axis=1)] = beliefs.covariance[-1]  # never yet fitted
-    remarks = Remark.NOT_LISTED.at(_by_row(observed, np.isnan(listed.values[:, 0])))
-    notes = ["Applied the prior's coefficients, with no fit.", *_note_prior(prior, observed)]
+    remarks = Remark.NOT_LISTED.at(observed.by_row(np.isnan(listed.values[:-1, 0])))
+    notes = ["Applied the prior's coefficients, with no fit."]
     if prior.relative:
         notes.append("They come from neighbours, so lack any bias that all aircraft share.")
-    return Cycle(beliefs, prior, remarks, notes)
+    shared = np.zeros((*beliefs.values.shape, 0))
+    return Solution(observed.ids, beliefs, shared, prior.relative, remarks, tuple(notes))
 
 
 def fit_cycle(
-    observed: Observed, predictors: np.ndarray, evidence: Evidence, prior: BiasCoefficients
-) -> Cycle:
-    """Age the prior, which may be empty, and update it with the evidence."""
-    names, paired, size = prior.predictors, evidence.other is not None, len(evidence.difference)
-    times = observed.time[~np.isnan(observed.time)]
-    now = np.datetime64(int(times.max()), "s") if len(times) else NO_TIME
-    if size and now <= prior.time:
-        warnings.warn(
-            f"the prior was fitted to reports up to {prior.time}Z, and these end no later; any "
-            "that it has seen now count twice",
-            stacklevel=4,
-        )
-    notes = _note_prior(prior, observed)
-    prior = _cycling.aged(prior, _cycling.cycles_since(prior, now))
-    unseen = np.isin(names, _UNSEEN)
-    relative = (paired or not size) and (prior.relative or not prior.values.any())
-    if prior.relative and not relative:  # a model can now say what neighbours could not
-        missing = diagonal(unseen * (2 * _kernels.typical_spread(names)) ** 2)
-        prior = replace(prior, covariance=prior.covariance + missing)
-    fleet = _cycling.fleet_of(prior)
-    if paired:
+    observed: Observed, predictors: np.ndarray, changes: Changes, prior: BiasCoefficients
+) -> Solution:
+    """Update a prior, which has been aged and may be empty, with the evidence that is left."""
+    evidence, names, count = changes.evidence, prior.predictors, len(observed.ids)
+    with_model = np.count_nonzero(~evidence.paired[evidence.meetings.first])
+    anchored = with_model >= ANCHORING_LEGS or (with_model > 0 and not evidence.paired.any())
+    relative = not anchored and (prior.relative or not prior.values.any())
+    fleet, unseen = _cycling.fleet_of(prior), np.isin(names, _UNSEEN)
+    if not anchored:
         fleet = fleet._replace(mean_sd=np.where(unseen, 0, fleet.mean_sd))
-    earlier = _cycling.look_up(prior, observed.ids)
-    earlier.values[~earlier.values.any(axis=1)] = np.nan  # listed, but never yet fitted
 
-    compared = count_compared(observed, evidence)
-    idle, new = compared == 0, np.isnan(earlier.values[:-1, 0])
-    remarks = Remark.NOT_COMPARED.at(_by_row(observed, idle & new))
-    remarks |= Remark.NOT_UPDATED.at(_by_row(observed, idle & ~new))
+    moves_all = anchored and (prior.relative or changes.common != 0)
+    ids = observed.ids
+    if moves_all or prior._shared is not None:  # what they share is news of the absent too
+        ids = np.append(ids, sorted(set(prior.aircraft) - set(ids))).astype(object)
+    earlier = _cycling.fitted_before(prior, ids)
+    is_new = np.isnan(earlier.values[:, 0])
+    old = _cycling.shared_errors(prior, ids, earlier)
+    added, minor = _new_shared_errors(observed, evidence, is_new, names, moves_all, relative)
+    shared = _fleets.largest_shared(np.concatenate([old, added], axis=2))
+    # What the loadings that are kept do not hold stays with each aircraft.
+    unshared = covariance_of(added) + covariance_of(old) - covariance_of(shared) + minor
+    own = earlier.covariance - covariance_of(old) + unshared
+    followed = np.flatnonzero(changes.followed)
+    earlier.values[followed] = _cycling.or_fleet(earlier, fleet).values[followed]
+    own[followed] = np.nan_to_num(own[followed]) + diagonal(fleet.spread**2)
+    own[followed, 0, 0] += changes.followed[followed] ** 2
 
-    def without_result(reason: Remark) -> Cycle:
-        unknown = Beliefs(*(np.full_like(part, np.nan) for part in earlier))
-        return Cycle(unknown, prior, remarks | np.int32(reason), notes)
-
-    if size:
-        fit = _kernels.fit(evidence, observed.aircraft, predictors, earlier, fleet)
+    solution = Solution(ids, _cycling.or_fleet(earlier, fleet), old, relative)
+    if evidence.size:
+        start = Beliefs(earlier.values, own)
+        fit = _kernels.fit(evidence, observed.aircraft, predictors, start, fleet, shared)
         if fit.status not in (Status.OK, Status.NOT_CONVERGED):
-            warnings.warn("the bias fit failed, so nothing is corrected", stacklevel=4)
-            return without_result(Remark.FAILED)
+            warnings.warn("the bias fit failed, so nothing is corrected", stacklevel=5)
+            return nothing_known(observed, prior, Remark.FAILED)
         if fit.status == Status.NOT_CONVERGED:
-            warnings.warn(f"the biases were still moving after {fit.steps} rounds", stacklevel=4)
-        count = len(earlier.values)
-        beliefs = Beliefs(np.asarray(fit.coefficients)[:count], np.asarray(fit.covariance)[:count])
-        if not paired:
-            remarks[evidence.own.before[np.asarray(fit.weight)[:size] < _GROSS_WEIGHT]] |= (
-                Remark.GROSS
-            )
-        notes = [_note_evidence(size, int(np.sum(~idle)), paired), *notes]
-        notes += _note_fit(fit, names, fleet.mean_sd == 0, learned=bool((new & ~idle).any()))
-    elif prior.values.any():
-        beliefs = _cycling.or_fleet(earlier, fleet)
-    else:
-        return without_result(Remark.NO_OVERLAP if paired else Remark.NO_DEPARTURES)
-    after = _cycling.merged(prior, observed.ids, beliefs, compared, now=now, relative=relative)
-    return Cycle(beliefs, replace(after, _jedi_names=prior._jedi_names), remarks, notes)
+            warnings.warn(f"the biases were still moving after {fit.steps} rounds", stacklevel=5)
+        solution = _with_fit(solution, fit, evidence, len(observed.time))
+        solution.beliefs.covariance[is_new] += unshared[is_new]
+        compared = observed.count_rows(evidence.rows_used(len(observed.time))) > 0
+        if relative and is_new.all():
+            _about_their_mean(solution.beliefs.covariance, compared, float(fit.fleet_spread[0]))
+        notes = _note_evidence(evidence, int(compared.sum()), relative)
+        notes += _note_fit(fit, names, fleet.mean_sd == 0, (is_new[:count] & compared).any())
+        solution = solution._replace(notes=tuple(notes))
+    solution.beliefs.values[:count, 0] += _CREDENCE * changes.unconfirmed
+    solution.beliefs.covariance[:count, 0, 0] += changes.unconfirmed**2
+    return solution
 
 
-def _note_evidence(size: int, aircraft: int, paired: bool) -> str:
-    if not paired:
-        return f"Fitted {aircraft:,} aircraft to {size:,} departures from the model."
-    return (
-        f"Fitted {aircraft:,} aircraft to {size:,} differences from their neighbours.\n"
-        "Neighbours cannot reveal a bias that all aircraft share: it is not removed."
+def nothing_known(observed: Observed, prior: BiasCoefficients, reason: Remark) -> Solution:
+    shape = len(observed.ids) + 1, len(prior.predictors)
+    unknown = Beliefs(np.full(shape, np.nan), np.full((*shape, shape[1]), np.nan))
+    return Solution(observed.ids, unknown, np.zeros((*shape, 0)), prior.relative, int(reason))
+
+
+def _new_shared_errors(
+    observed: Observed,
+    evidence: Evidence,
+    is_new: np.ndarray,
+    names: tuple[str, ...],
+    moves_all: bool,
+    relative: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The loadings of errors that this cycle brings, and the covariances of the minor ones."""
+    unseen = np.diag(np.isin(names, _UNSEEN) * 2 * _kernels.typical_spread(names))
+    group = _fleets.unanchored_groups(observed, evidence, is_new)
+    of_groups, minor = _fleets.group_loadings(group, centred=relative and is_new.all())
+    loadings = [unseen[None, :, :1] * of_groups[:, None, :]]
+    if moves_all:
+        loadings.append(np.broadcast_to(unseen, (len(is_new), *unseen.shape)))
+    return np.concatenate(loadings, axis=2), diagonal(minor[:, None] * unseen[0] ** 2)
+
+
+def _with_fit(solution: Solution, fit: BiasFit, evidence: Evidence, rows: int) -> Solution:
+    count = len(solution.beliefs.values)
+    values, covariance, shared = (
+        np.array(part)[:count] for part in (fit.coefficients, fit.covariance, fit.shared)
     )
+    weight, held_out = (np.asarray(part)[: evidence.size] for part in (fit.weight, fit.held_out))
+    remarks = np.zeros(rows, np.int32)
+    remarks[evidence.own.before[(weight < _GROSS_WEIGHT) & ~evidence.paired]] = Remark.GROSS
+    return solution._replace(
+        beliefs=Beliefs(values, covariance),
+        shared=_fleets.largest_shared(shared),
+        remarks=remarks,
+        evidence=evidence,
+        held_out=held_out,
+    )
+
+
+def _about_their_mean(covariance: np.ndarray, compared: np.ndarray, spread: float) -> None:
+    """Take out the doubt over these aircraft's own mean, which is part of the bias they share."""
+    own = np.flatnonzero(compared)
+    most = 0.5 / np.linalg.inv(covariance[own])[:, 0, 0]
+    covariance[own, 0, 0] -= np.minimum(spread**2 / len(own), most)
+
+
+def _note_evidence(evidence: Evidence, aircraft: int, relative: bool) -> list[str]:
+    pairs = int(evidence.paired.sum())
+    kinds = {"departures from the model": evidence.size - pairs}
+    kinds["differences from their neighbours"] = pairs
+    used = " and ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
+    lines = [f"Fitted {aircraft:,} aircraft to {used}."]
+    if relative:
+        lines.append("Neighbours cannot reveal a bias that all aircraft share: it is not removed.")
+    return lines
 
 
 def _note_fit(fit: BiasFit, names: tuple[str, ...], fixed: np.ndarray, learned: bool) -> list[str]:
     errors = fit.errors
+    of_legs = f"{fit.leg_sd:.2f} K shared by a flight, " if fit.leg_sd else ""
     lines = [
-        f"Errors: {errors.profile_sd:.2f} K shared by a profile, and {errors.report_sd:.2f} K with "
-        f"correlation {errors.correlation:z.2f}."
+        f"Errors: {of_legs}{errors.profile_sd:.2f} K shared by a profile, and "
+        f"{errors.report_sd:.2f} K with correlation {errors.correlation:z.2f}."
     ]
     if learned:
         lines += ["", f"{'Newly fitted aircraft':<28}{'mean':>10}{'sd of mean':>12}{'spread':>10}"]

@@ -37,6 +37,23 @@ def airport(aircraft=20, turns=4, *, longitude=8.0, seed=0, gap=180, shared=0.0)
     return pd.DataFrame(table), bias
 
 
+def warmed(table, error):
+    """With the error in both the temperatures and their departures."""
+    return table.assign(temperature=table.temperature + error, omb=table.omb + error)
+
+
+def later(table, bias, cycle):
+    """The same flights so many half days on, with this bias and with new noise."""
+    rng, delay = np.random.default_rng([cycle, len(table)]), pd.Timedelta(hours=12 * cycle)
+    noise = rng.normal(0, 0.3, len(table)) + rng.normal(0, 0.3, 1000)[table.profile]
+    table = table.assign(time=table.time + delay, recovered_time=table.recovered_time + delay)
+    return warmed(table, bias + noise - table.omb)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
 def gsi_line(tail, number, values, counts=(0, 0, 0), variances=(0.01, 1e-4, 1e-5), month=202402):
     """Fortran's (1x,a10,1x,i5,9(1x,f12.6),1x,i7)."""
     numbers = "".join(f" {x:12.6f}" for x in (*values, *counts, *variances))

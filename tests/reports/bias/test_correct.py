@@ -5,17 +5,13 @@ import pytest
 from jaxsplines import InputError, correct_temperatures, recover
 from jaxsplines.reports import load_coefficients, save_coefficients
 from jaxsplines.reports._bias import _neighbours
-from tests.reports.bias.fleets import airport, gsi_line
+from tests.reports.bias.fleets import airport, gsi_line, rms
 
 ADDED = ["temperature_bias", "temperature_bias_sd", "corrected_temperature", "bias_status"]
 
 
 def fitted(table, **options):
     return correct_temperatures(table, departure="omb", **options)
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 @pytest.fixture(scope="module")
@@ -54,11 +50,11 @@ def test_intervals_allow_for_errors_that_a_profile_shares(reference):
     assert 0.75 < rms(scores) < 1.25
 
 
-def test_gross_errors_are_discounted_but_a_broken_sensor_is_followed(plain):
+def test_gross_errors_are_discounted_but_a_large_bias_is_followed(plain):
     table, bias, _ = plain
     gross, broken = np.arange(len(table)) % 23 == 5, table.aircraft == "00003"
-    result = fitted(table.assign(omb=table.omb + 12 * gross + 9 * broken)).table
-    assert rms(result.temperature_bias - bias - 9 * broken) < 0.1
+    result = fitted(table.assign(omb=table.omb + 12 * gross + 3.5 * broken)).table
+    assert rms(result.temperature_bias - bias - 3.5 * broken) < 0.1
     assert list(result.bias_status.str.contains("gross")) == list(gross)
 
 
@@ -86,7 +82,7 @@ def test_every_row_gets_what_can_be_said_of_it(plain):
     table.loc[3, "on_ground"] = True
     table.loc[4, "temperature_quality"] = "suspect"
     table.loc[table.aircraft == "00007", "omb"] = np.nan
-    result = fitted(table).table
+    result = fitted(table, reference="departures").table
     status, sd = result.bias_status, result.temperature_bias_sd
     assert list(status[:5]) == [
         "ok; vertical speed unknown",

@@ -88,15 +88,21 @@ def test_version_1_opens_whole_and_is_written_the_same(tmp_path):
 
 
 def test_what_a_format_cannot_hold_is_refused(tmp_path):
-    gsi = loaded(tmp_path, LINES[0])
     for coefficients, name, cause in [
-        (replace(gsi, aircraft=("FSL00000383",)), "out.txt", "longer than 10"),
-        (replace(gsi, aircraft=("N1 2",)), "out.txt", "cannot read"),
+        (loaded(tmp_path, LINES[0]), "out.json.xz", "only as .gz"),
         (loaded(tmp_path, VERSION_1), "out.nc", "predictor airspeed"),
     ]:
         with pytest.raises(InputError, match=cause):
             save_coefficients(coefficients, tmp_path / name)
     assert [path.name for path in tmp_path.iterdir()] == ["given"]
+
+
+@pytest.mark.parametrize("name", ["N1 2", "!N1", "N/1"])
+def test_an_id_that_gsi_would_misread_is_left_out(tmp_path, name):
+    both = replace(loaded(tmp_path, "".join(LINES)), aircraft=(name, "EU0001"), _gsi=None)
+    with pytest.warns(UserWarning, match=name):
+        save_coefficients(both, tmp_path / "out")
+    assert (tmp_path / "out").read_text() == LINES[1].replace(" 2 ", " 1 ")
 
 
 @pytest.mark.parametrize(
@@ -108,6 +114,7 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
         (LINES[0].replace("0.671394", "********"), "line 1 .* not a number"),
         (LINES[0].replace("0.671394", "NaN"), "not finite"),
         (LINES[0].replace("0.100000", "-0.10000"), "negative variance"),
+        ("MetaData/stationIdentification,ObsBias/airTemperature\n", "UFO"),
         (LINES[0] * 2, "listed twice"),
         (b"\xff\xfe\x00\x80", "not GSI's text"),
         (VERSION_1[:-9], "cut short"),
