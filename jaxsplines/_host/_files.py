@@ -3,8 +3,9 @@
 import os
 import secrets
 import shutil
+import sys
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -35,8 +36,37 @@ def atomic_write(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(draft)):  # a full disk names no file
+            error.filename = os.fspath(path)
+        raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: PathLike, on_waiting: Callable[[], object]) -> Iterator[None]:
+    """Wait until no other process is in this block for the same file. Windows has no such lock."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    lock = target.with_name(f".{target.name}.lock")
+    while True:
+        with lock.open("a") as held:
+            try:
+                fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                on_waiting()
+                fcntl.flock(held, fcntl.LOCK_EX)
+            if os.fstat(held.fileno()).st_nlink:  # or its last holder has removed it meanwhile
+                try:
+                    yield
+                finally:
+                    lock.unlink(missing_ok=True)
+                return
 
 
 def remove_drafts(folder: Path, paths: Iterable[Path]) -> None:
@@ -63,7 +93,8 @@ def _create_draft(path: PathLike, inputs: Iterable[PathLike]) -> tuple[Path, Pat
         raise InputError(f"cannot write {path}: it is read-only")
     if not target.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {given.parent} does not exist")
-    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(6)}{given.suffix}")
+    ending = "".join(given.suffixes[-2:] if given.suffix.lower() == ".gz" else given.suffixes[-1:])
+    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(6)}{ending}")
     try:
         draft.touch(exist_ok=False)
     except OSError as error:

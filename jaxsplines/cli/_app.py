@@ -1,7 +1,11 @@
 """The commands, and the one place where a user's mistake becomes a line and an exit code."""
 
+import re
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -16,6 +20,8 @@ from ._operators import operators
 from ._recover import recover
 from ._runtime import collect_garbage_rarely
 from ._verify import verify
+
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|can't start new thread", re.IGNORECASE)
 
 
 class _PlainSwitches:
@@ -73,7 +79,28 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command with these arguments, or with those of the process."""
     collect_garbage_rarely()
     try:
-        app(arguments, prog_name="jaxsplines")
+        with _tidy_on_termination():
+            app(arguments, prog_name="jaxsplines")
     except (InputError, MissingExtraError, OSError) as error:
-        typer.echo(f"jaxsplines: {' '.join(str(error).splitlines())}", err=True)
-        sys.exit(1)
+        message = " ".join(str(error).splitlines())
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        message = "out of memory; give fewer reports at once, or for recover use --output-dir"
+    else:
+        return
+    typer.echo(f"jaxsplines: {message}", err=True)
+    sys.exit(1)
+
+
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """A scheduler's SIGTERM unwinds as an error does, so that no draft is left."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,15 +1,16 @@
 """`jaxsplines bias`: from files of reports to corrected temperatures and their coefficients."""
 
+import io
 from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._host._destinations import STREAM, save_figure
-from .._host._files import atomic_write, same_file
+from .._errors import InputError, NoReportsError
+from .._host._destinations import STREAM, check_table_path, save_figure
+from .._host._files import atomic_write, locked, same_file
 from ._options import (
     OUTPUT,
     ColumnOption,
@@ -30,10 +31,14 @@ from ._running import (
     plain_warnings,
     progress_bar,
     protected_paths,
+    say,
     summary,
     where_run,
 )
 from ._runtime import compiling_for, start_jax
+
+if TYPE_CHECKING:
+    from ..reports import BiasCorrection, Reports
 
 
 class Reference(StrEnum):
@@ -56,6 +61,10 @@ def bias(
         Path | None,
         option("Output", "Draw the bias before and after, and the worst aircraft.", metavar="FILE"),
     ] = None,
+    monitor: Annotated[
+        Path | None,
+        option("Output", "Write each aircraft's bias, change and verdict.", metavar="FILE"),
+    ] = None,
     quiet: QuietOption = False,
     departure: Annotated[
         str | None,
@@ -69,7 +78,7 @@ def bias(
         Reference,
         option(
             "Fitting",
-            "departures or neighbours. By default, departures if the input has any.",
+            "Only departures, or only neighbours. By default, neighbours where departures lack.",
             metavar="NAME",
         ),
     ] = Reference.auto,
@@ -120,59 +129,73 @@ def bias(
     # A cycle may replace its own prior, but nothing else may.
     renewed = bool(prior and save and same_file(prior, save))
     protected = protected_paths(inputs, None if renewed else prior)
-    check_destinations(output, protected, figures=[plot], others=[save])
+    check_destinations(output, protected, figures=[plot], others=[save, monitor])
+    if monitor:
+        check_table_path(monitor)
     if departure is not None:
         column = [*(column or []), f"temperature_departure={departure}"]
-        reference = Reference.departures if reference is Reference.auto else reference
 
     from .. import reports
 
-    earlier = prior and reports.load_coefficients(prior)
-    given = read_inputs(inputs, reading_options(column, units, date_order, decimal, encoding))
+    if prior:
+        reports.load_coefficients(prior)  # a damaged one need not wait for the reports
+    given = _read_cycle(inputs, reading_options(column, units, date_order, decimal, encoding))
     start_jax()
     import jax
 
     leader = jax.process_index() == 0
     shown = leader and not quiet
-    with (
-        compiling_for(len(given), shown=shown, device=device),
-        progress_bar(shown=shown) as progress,
-        plain_warnings(),
-    ):
-        correction = reports.correct_temperatures(
-            given,
-            method.value,
-            reference=reference.value,
-            predictors=predictors,
-            prior=earlier,
-            fit=not no_fit,
-            progress=progress,
-            precision=precision and precision.value,
-            device=device,
-        )
-    if not leader:
-        return
-    # The coefficients are drafted first and put in place last, so a failed cycle can be run again.
-    with ExitStack() as last, plain_warnings():
-        if save:
-            reports.save_coefficients(
-                correction.coefficients, last.enter_context(atomic_write(save))
+    # The coefficients are put in place last of all, so a run that fails leaves the prior as it was.
+    with ExitStack() as transaction, plain_warnings():
+        if save and leader:
+            waiting = f"Waiting for another run to finish with {save}"
+            transaction.enter_context(locked(save, lambda: typer.echo(waiting, err=True)))
+        with (
+            compiling_for(len(given), shown=shown, device=device),
+            progress_bar(shown=shown) as bar,
+        ):
+            correction = reports.correct_temperatures(
+                given,
+                method.value,
+                reference=reference.value,
+                predictors=predictors,
+                prior=prior,
+                fit=not no_fit,
+                progress=bar,
+                precision=precision and precision.value,
+                device=device,
             )
+        if not leader:
+            return
+        if save:
+            draft = transaction.enter_context(atomic_write(save))
+            reports.save_coefficients(correction.coefficients, draft)
         reports.write_reports(correction.table, output, inputs=protected, as_given=given)
+        if monitor:
+            reports.write_reports(correction.aircraft.reset_index(), monitor, inputs=protected)
         if plot:
             from ..plots import plot_bias
 
             save_figure(plot_bias(correction), plot, inputs=protected)
-    if not quiet:
-        recovered = "recover" in correction.table.attrs
-        speeds = summary(correction.table) if recovered else ["Used the speeds in the input."]
-        written = [f"Wrote {path}" for path in (output, save, plot) if path and str(path) != STREAM]
-        lines = [
-            *given.notes,
-            *speeds,
-            f"Corrected {where_run(correction.table.attrs['bias'])}",
-            str(correction),
-            "",
-            *written,
-        ]
-        typer.echo("\n".join(lines).rstrip(), err=str(output) == STREAM)
+        if not quiet:
+            written = (path for path in (output, save, monitor, plot) if str(path) != STREAM)
+            lines = [*given.notes, *_describe(correction), ""]
+            lines += [f"Wrote {path}" for path in written if path]
+            say(lines, on_stderr=str(output) == STREAM)
+
+
+def _read_cycle(inputs: list[str], reading: dict[str, Any]) -> "Reports":
+    """A cycle with no reports is no error."""
+    from ..reports import interpret_reports
+
+    try:
+        return read_inputs(inputs, reading)
+    except NoReportsError as error:
+        typer.echo(f"warning: {error}", err=True)
+        return interpret_reports(io.BytesIO(b"aircraft,time,height,temperature\n"))
+
+
+def _describe(correction: "BiasCorrection") -> list[str]:
+    table = correction.table
+    speeds = summary(table) if "recover" in table.attrs else ["Used the speeds in the input."]
+    return [*speeds, f"Corrected {where_run(table.attrs['bias'])}", str(correction)]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError
+from .._errors import InputError, NoReportsError
 
 if TYPE_CHECKING:
     from ..reports import Reports
@@ -81,10 +81,10 @@ def read_inputs(inputs: list[str], reading: dict[str, Any]) -> "Reports":
     from ..reports import interpret_reports
 
     reports = interpret_reports(inputs, **reading)
-    if not len(reports):
-        raise InputError(f"{', '.join(inputs)}: there is a header but no report")
     for loss in reports.losses:
         typer.echo(f"warning: {loss}", err=True)
+    if not len(reports):
+        raise NoReportsError(f"{', '.join(inputs)}: there is no report")
     return reports
 
 

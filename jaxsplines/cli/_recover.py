@@ -29,6 +29,7 @@ from ._running import (
     plain_warnings,
     progress_bar,
     protected_paths,
+    say,
     summary,
 )
 from ._runtime import compiling_for, read_while_starting, start_jax
@@ -197,7 +198,7 @@ def recover(
         written = [str(path) for path in (output, annotate, ioda, plot, plot_airspeed) if path]
         lines = [*given.notes, *summary(result)]
         lines += [f"Wrote {path}" for path in written if path != STREAM]
-        typer.echo("\n".join(lines), err=str(output) == STREAM)
+        say(lines, on_stderr=str(output) == STREAM)
 
 
 def _recover_archive(
@@ -214,7 +215,7 @@ def _recover_archive(
     ):
         listing = recover_files(inputs, folder, progress=progress, **_with_parameters(settings))
     if not quiet:
-        typer.echo("\n".join(archive_summary(listing, folder)))
+        say(archive_summary(listing, folder))
 
 
 def _with_parameters(settings: dict[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import combinations
 from pathlib import Path
@@ -88,6 +88,13 @@ def progress_bar(*, shown: bool) -> Iterator[Callable[[int, int], None] | None]:
                 last = time.monotonic()
 
         yield log
+
+
+def say(lines: Iterable[str], *, on_stderr: bool = False) -> None:
+    """Print the lines, escaping any character that the locale lacks."""
+    encoding = (sys.stderr if on_stderr else sys.stdout).encoding or "utf-8"
+    text = "\n".join(lines).rstrip().encode(encoding, "backslashreplace").decode(encoding)
+    typer.echo(text, err=on_stderr)
 
 
 def summary(result: "pd.DataFrame") -> list[str]:

@@ -48,18 +48,17 @@ def test_saved_coefficients_give_the_same_bias_and_can_replace_their_prior(table
 
 
 def test_a_refusal_is_one_line_and_writes_nothing(table, tmp_path, capsys):
-    write_reports(table.assign(aircraft="a-very-long-" + table.aircraft), "long.csv")
     (tmp_path / "damaged").write_text(" A 1 0.5\n")
     for words, cause in [
         ("in.csv -o out.csv --no-fit", "--prior"),
         ("in.csv -o out.csv --prior damaged", "line 1 has 3 fields"),
         ("in.csv -o out.csv --save in.csv", "also an input"),
-        ("long.csv -o out.csv --departure omb --save abias", "longer than 10"),
+        ("in.csv -o out.csv --departure omb --predictors airspeed --save abias", "cannot hold"),
     ]:
         run(words, code=1)
         (line,) = capsys.readouterr().err.splitlines()
         assert cause in line
-    assert {path.name for path in tmp_path.iterdir()} == {"in.csv", "long.csv", "damaged"}
+    assert {path.name for path in tmp_path.iterdir()} == {"in.csv", "damaged"}
 
 
 def test_the_plot_shows_the_figures_of_the_summary(table):
