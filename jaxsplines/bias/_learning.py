@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     @property
     def profile_guess(self) -> Array:
         own = _LEG_GUESS * self.rows.leg.shape[1]
-        return own + self.has_legs * (_WEATHER_GUESS - own)
+        return jnp.asarray(own + self.has_legs * (_WEATHER_GUESS - own))
 
 
 class State(NamedTuple):

@@ -78,7 +78,7 @@ def posterior(data, prior, fit):
     mean = np.where(new[:, None], prior.mean, np.asarray(prior.coefficients)).ravel()
     own = np.where(new[:, None, None], np.diag(fit.fleet_spread**2), np.asarray(prior.covariance))
     before = block_diag(*own) + np.kron(np.outer(new, new), np.diag(prior.mean_sd**2))
-    shared = np.reshape(prior.shared, (len(before), -1))
+    shared = np.asarray(prior.shared).reshape(len(before), -1)
     before += shared @ shared.T
     matrix, offsets = design(data), float(fit.leg_sd) * offset_design(data)
     errors = error_covariance(fit.errors) + offsets @ offsets.T

@@ -87,6 +87,11 @@ def find_changes(
     # A partner that is itself out of line is no witness, though it may be cleared by others.
     tested, heard = _test(sightings, owner, doubt, is_new), np.ones(count, bool)
     limit = np.where(is_new, _BEYOND_FLEET, _SURPRISING)
+    meetings, with_others = (
+        np.bincount(owner[sightings.leg], weight, count)
+        for weight in (None, sightings.partner != MODEL)
+    )
+    limit[is_new & (meetings == 1) & (with_others == 1)] = _SUPPORTING  # one word against another
     for _ in range(2):
         surprising = np.abs(tested.pooled(count)[1]) > limit
         heeded = ~np.append(surprising[owner], False)[sightings.partner]
