@@ -163,6 +163,7 @@ def score_recordings(folder: Path) -> None:
             "joint, true times": with_true_times(known, parameters),
         }
         rows += compare_methods(title, known, **more, **({"NCEP": ncep} if known is paris else {}))
+    rows += compare_methods("Slow", known_answers.legs(folder / "truth-slow-aircraft"))
     show(["Flights (reports)", "Method"], rows)
     show(
         ["Flights", "Phase", "Reports"],

@@ -6,6 +6,7 @@ The two sides take turns, and each has its best time. `--files` are compared num
 """
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
@@ -26,19 +27,22 @@ from .flights import add_reports_option, load_reports, repeated
 from .released import LATEST, ask, child, lay_out
 
 METHODS = ("joint", "slalom")
+# Both sides use the same parameters, so that their numbers can be compared.
+WEIGHTS = Path(__file__).parents[1] / "jaxsplines" / "flights" / "_joint" / "defaults.json"
 Rows = Iterator[list[str]]
 
 
 def serve() -> None:
     """The child: for each line of a method, an input and maybe an output, print a call's time."""
     tables = {}
+    options = {"joint": {"parameters": jaxsplines.reports.load_parameters(os.environ["WEIGHTS"])}}
     for method, source, *output in (line.rstrip("\n").split("\t") for line in sys.stdin):
         try:
             tables = {
                 source: tables[source] if source in tables else jaxsplines.read_reports(source)
             }
             start = time.perf_counter()
-            result = jaxsplines.recover(tables[source], method)
+            result = jaxsplines.recover(tables[source], method, **options.get(method, {}))
             seconds = time.perf_counter() - start
         except jaxsplines.InputError as error:
             result, seconds = str(error), np.nan
@@ -98,7 +102,9 @@ class Bench:
             caches.append(home / "cache" / "jaxsplines")
             caches[-1].mkdir(parents=True, exist_ok=True)
         return [
-            stack.enter_context(child(home, code, JAX_COMPILATION_CACHE_DIR=str(cache)))
+            stack.enter_context(
+                child(home, code, JAX_COMPILATION_CACHE_DIR=str(cache), WEIGHTS=str(WEIGHTS))
+            )
             for home, cache in zip(self.homes, caches, strict=True)
         ]
 

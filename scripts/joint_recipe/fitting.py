@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -39,14 +40,19 @@ class Sources(NamedTuple):
     mode_s: Recordings
     soundings: list[np.ndarray]
     amsterdam: Recordings | None
+    unusual: bool = False  # whether flights that no airliner makes are drawn often
 
 
 def fit_defaults(folder: Path, start: JointParameters, steps: int) -> Iterator[JointFit]:
-    """A fit that leaves Amsterdam out, and then its continuation, a third as long, with it in."""
+    """A fit without Amsterdam; then, continued with it and with unusual flights, the last."""
     sources, rng = read_sources(folder), np.random.default_rng(0)
     fit = fit_stage(sources._replace(amsterdam=None), start, steps, 0.009, rng)
     yield fit
-    yield fit_stage(sources, fit.parameters, max(steps // 3, 1), 0.003, rng)
+    fit = fit_stage(sources, fit.parameters, max(steps // 3, 1), 0.003, rng)
+    last = fit_stage(sources._replace(unusual=True), fit.parameters, max(steps // 3, 1), 0.002, rng)
+    # Going only part of the way keeps most of the accuracy on airliners (Wortsman et al. 2022).
+    blend = jax.tree.map(lambda old, new: old + 0.75 * (new - old), fit.parameters, last.parameters)
+    yield eqx.tree_at(lambda fit: fit.parameters, last, blend)
 
 
 def read_sources(folder: Path) -> Sources:
@@ -95,13 +101,15 @@ def draw_examples(sources: Sources, rng: Generator) -> list[Example]:
 def draw_flight(sources: Sources, rng: Generator) -> Samples:
     """A steady flight, a recorded one in a new wind, or a variation on a recorded leg."""
     kind, soundings = rng.random(), sources.soundings
-    if kind < 0.025:
+    if kind < 0.025 or (sources.unusual and rng.random() < 0.08):
         return fly(variations.steady_motion(rng), soundings, rng, straight=True)
     if kind < 0.18:
         return add_wind(_any(sources.cruise.flights, rng), soundings, rng)
     if kind < 0.26 and sources.amsterdam:
         return add_wind(_any(sources.amsterdam.flights, rng), soundings, rng)
     motion = variations.vary(_draw_leg(sources, rng), rng)
+    if sources.unusual and rng.random() < 0.4:
+        motion = variations.fly_by_hand(motion, rng)
     if _climbs(motion) and motion.speed[0] < 100 and rng.random() < 0.15:
         motion = variations.add_runway(motion, rng)
     return fly(_lengthen(motion, sources, rng) if kind > 0.68 else motion, soundings, rng)

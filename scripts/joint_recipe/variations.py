@@ -81,6 +81,20 @@ def vary(leg: Leg, rng: Generator) -> Motion:
     )
 
 
+def fly_by_hand(motion: Motion, rng: Generator) -> Motion:
+    """The motion with changes of speed that no procedure sets, and often in a slower aircraft."""
+    height, climb, speed = motion
+    count = len(height)
+    if rng.random() < 0.55:
+        speed = speed * rng.uniform(80, 135) / speed.mean()
+        height = height.min() + (share := rng.uniform(0.6, 1)) * (height - height.min())
+        climb = share * climb * (1 + rng.uniform(0, 0.3) * wander(rng, count, 12))
+        drift = gaussian_filter1d(integrate(climb) + height[0] - height, 40, mode="nearest")
+        height, climb = height[0] + integrate(climb) - drift, climb - np.gradient(drift)
+    swings = gaussian_filter1d(wander(rng, count, rng.uniform(60, 250)), rng.uniform(8, 20))
+    return Motion(height, climb, speed * np.exp(rng.uniform(0.05, 0.2) * swings))
+
+
 def _depart_otherwise(motion: Motion, rng: Generator) -> Motion:
     """A departure at another take-off thrust, which may also gather speed lower down.
 

@@ -46,5 +46,4 @@ def test_the_joint_method_has_about_half_of_slaloms_error_or_less(errors, name, 
 @pytest.mark.parametrize("name", BOUNDS)
 def test_the_90_percent_intervals_hold_most_true_values(errors, name):
     error, sd = errors["joint", name]
-    # The simulator's airspeeds are the hardest case: 82% of these are inside.
-    assert 0.8 < np.mean(np.abs(error) < 1.645 * sd) < 0.95
+    assert 0.85 < np.mean(np.abs(error) < 1.645 * sd) < 0.95

@@ -94,13 +94,15 @@ def test_a_steady_climb_is_unbiased_and_within_its_intervals(rate, cadence, coun
     result = estimate(columns if located else {**columns, "latitude": np.nan})
     error = result.vertical_speed - rate
     assert np.sqrt(np.mean((error / result.vertical_speed_sd) ** 2)) < 2
+    assert np.abs(error / result.vertical_speed_sd).max() < 3
     if count >= 20:  # Fewer reports leave the duration, and so the rate, in real doubt.
         assert abs(error.mean()) < 0.3
+        assert np.abs(error).max() < 1
 
 
 def test_a_slow_aircraft_is_not_capped():
     columns, _ = fly(30 * np.arange(30), lambda t: 3 + 0 * t, lambda t: 50 + 0 * t)
-    assert np.abs(estimate(columns).airspeed - 50).max() < 6
+    assert np.abs(estimate(columns).airspeed - 50).max() < 5
 
 
 def test_a_level_off_is_level():
@@ -355,3 +357,13 @@ def test_recorded_flights_that_the_fit_never_saw(shared_data, folder, legs, para
         assert 0.87 < np.mean(error.abs() < 1.645 * found[f"{name}_sd"]) < 0.95
     bias = (found["vertical_speed"] - truth["vertical_speed"]).groupby(truth["ascent"]).mean()
     assert bias.abs().max() < 0.3
+
+
+@pytest.mark.parametrize("folder", ["truth", "truth-amsterdam", "truth-slow-aircraft"])
+def test_the_intervals_are_honest_on_every_recorded_set(shared_data, folder):
+    truth = pd.read_csv(shared_data / folder / "truth.csv")
+    found = recover(pd.read_csv(shared_data / folder / "reports.csv"))
+    for name in SPEEDS[:2]:
+        assert (
+            0.87 < np.mean((found[name] - truth[name]).abs() < 1.645 * found[f"{name}_sd"]) < 0.95
+        )
