@@ -19,6 +19,7 @@ _UNSEEN_BIAS = 1.0  # K, allowed to a meeting that is too short to show its own
 _FEWEST = 3  # comparisons that show a meeting's bias, or gross errors in a row that show a fault
 _LAPSE_DOUBT, _INVERSION = 0.003, 0.03  # K/m, from the standard rate aloft and at the ground
 _STUCK_REPORTS, _STUCK_DEPTH, _LOWEST_TROPOPAUSE = 4, 1500.0, 8000.0  # and m, and m
+_UNLIKELY = 0.002  # runs of errors, in a whole table
 _SAMPLED = 30  # values that tell a table's noise
 
 
@@ -121,10 +122,11 @@ def _blame(
 
 
 def _has_run_of_errors(checked: Legs, gross: np.ndarray) -> np.ndarray:
-    """The legs on which several reports in a row are gross."""
-    runs = Groups(changes(checked.leg, gross[checked.rows]))
-    first = runs.first[runs.size >= _FEWEST]
-    return checked.leg[first[gross[checked.rows[first]]]]
+    """The legs on which more reports in a row are gross than the table's lone errors explain."""
+    runs, count = Groups(changes(checked.leg, gross[checked.rows])), max(len(checked.rows), 1)
+    is_gross = gross[checked.rows[runs.first]]
+    by_chance = count * (np.sum(is_gross & (runs.size == 1)) / count) ** runs.size
+    return checked.leg[runs.first[is_gross & (runs.size >= _FEWEST) & (by_chance < _UNLIKELY)]]
 
 
 def _by_sensor(

@@ -20,6 +20,7 @@ from ._remarks import Remark
 # Neighbours share the constant and the height, so the fleet's mean in these cannot be seen.
 _UNSEEN = ("constant", "height")
 _CREDENCE = 0.05  # the chance that a step on one leg is real
+_REACH = 2.5  # of the fleet's spread
 _GROSS_WEIGHT = 0.2  # that of an error of 4.5 standard deviations
 _UNITS = {"w": "K per m/s", "w2": "K per (m/s)^2", "airspeed": "K per m/s", "height": "K per m"}
 
@@ -101,7 +102,10 @@ def fit_cycle(
         notes = _note_evidence(evidence, int(compared.sum()), relative)
         notes += _note_fit(fit, names, fleet.mean_sd == 0, (is_new[:count] & compared).any())
         solution = solution._replace(notes=tuple(notes))
-    solution.beliefs.values[:count, 0] += _CREDENCE * changes.unconfirmed
+    # A new aircraft goes as far as the fleet's prior allows. A known one has a history to lose.
+    reach = _REACH * fleet.spread[0]
+    step, cautious = np.clip(changes.unconfirmed, -reach, reach), _CREDENCE * changes.unconfirmed
+    solution.beliefs.values[:count, 0] += np.where(is_new[:count], step, cautious)
     solution.beliefs.covariance[:count, 0, 0] += changes.unconfirmed**2
     return solution
 

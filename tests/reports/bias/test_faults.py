@@ -83,7 +83,7 @@ def test_a_large_bias_needs_more_than_one_flight(fleet, reference):
     once, always = table.aircraft == "ONCE", table.aircraft == "00006"
     found = fitted(warmed(table, 4.5 * (once | always) - bias * (once | always)), reference)
     result = found.table
-    assert result.temperature_bias[once].abs().max() < 1.5
+    assert (result.temperature_bias[once] - result.temperature_bias.median()).max() < 3 * 0.7
     assert result.bias_status[once].str.contains("out of line").all()
     assert result.temperature_bias_sd[once].min() > 2
     assert (result.temperature_bias[always] - result.temperature_bias[~always].mean()).min() > 3.3
