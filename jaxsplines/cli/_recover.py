@@ -78,8 +78,17 @@ def recover(
     ] = None,
     annotate: Annotated[
         Path | None,
-        option("Output", "Copy an IODA or ODB-2 input, with the results added.", metavar="COPY"),
+        option("Output", "Copy a PREPBUFR, IODA or ODB-2 input, with our rates.", metavar="COPY"),
     ] = None,
+    retype_single_levels: Annotated[
+        bool,
+        option(
+            "Output",
+            "With --annotate, give PREPBUFR's single levels the TYP of a climb or a descent, "
+            "without which GSI ignores their rates.",
+            "--retype-single-levels",
+        ),
+    ] = False,
     ioda: Annotated[
         Path | None,
         option("Output", "Also write the reports and results as a new IODA file.", metavar="FILE"),
@@ -153,6 +162,8 @@ def recover(
         "extension": extension,
     }
     settings = {name: value for name, value in settings.items() if value is not None}
+    if retype_single_levels and not annotate:
+        raise InputError("--retype-single-levels needs --annotate")
     if output_dir is not None:
         if any((output, annotate, ioda, plot, plot_airspeed)):
             raise InputError("--output-dir cannot go with --output, --annotate, --ioda or a plot")
@@ -164,7 +175,7 @@ def recover(
     protected = protected_paths(inputs, parameters)
     check_destinations(output, protected, figures=[plot, plot_airspeed], others=[annotate, ioda])
     if annotate:
-        _check_annotation(inputs, annotate)
+        _check_annotation(inputs, annotate, retype_single_levels)
     if ioda:
         import_extra("netCDF4", "netcdf", "writing IODA")
     given = read_while_starting(inputs, lambda: read_inputs(inputs, reading))
@@ -186,7 +197,7 @@ def recover(
     with plain_warnings():
         reports.write_reports(result, output, inputs=protected, as_given=given)
         if annotate:
-            reports.annotate(result, inputs[0], annotate)
+            reports.annotate(result, inputs[0], annotate, retype_single_levels=retype_single_levels)
         if ioda:
             reports.write_reports(result, ioda, inputs=protected, as_given=given, layout="ioda")
     for path, name in ((plot, "plot_profiles"), (plot_airspeed, "plot_airspeeds")):
@@ -225,9 +236,9 @@ def _with_parameters(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | ({"parameters": load_parameters(path)} if path else {})
 
 
-def _check_annotation(inputs: list[str], copy: Path) -> None:
+def _check_annotation(inputs: list[str], copy: Path, retype: bool) -> None:
     from ..reports import annotate
 
     if len(inputs) > 1:
         raise InputError("--annotate copies one input; give one, or write them all with --ioda")
-    annotate(None, inputs[0], copy)
+    annotate(None, inputs[0], copy, retype_single_levels=retype)

@@ -1,7 +1,7 @@
 """`annotate`: a copy of a centre's file, with the estimates where its system looks for them."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import InputError
 from .._host._destinations import STREAM
 from .._host._files import PathLike, atomic_write, check_output
+from ._formats._bufr._patching import Prepbufr
 from ._formats._content import COMPRESSED, detect_format, load
 from ._formats._estimates import recovered_in, times_of, warn_if_restricted
 from ._formats._netcdf._file import opened
@@ -21,28 +22,37 @@ from ._layouts._decoding import Decoded
 from ._parsing._numbers import read_numbers
 
 _OTHER_FORMATS = {
-    "bufr": "BUFR or PREPBUFR",
     "netcdf": "netCDF but not IODA",
     "parquet": "Parquet",
     "excel": "Excel",
     "text": "text",
 }
+_ADVICE = "give the result of recover for this file alone, with every row in its order"
 
 
-def annotate(result: pd.DataFrame | None, source: PathLike, path: PathLike) -> None:
-    """Write a copy of an IODA or ODB-2 file with the estimates added, and nothing else changed.
+def annotate(
+    result: pd.DataFrame | None,
+    source: PathLike,
+    path: PathLike,
+    *,
+    retype_single_levels: bool = False,
+) -> None:
+    """Write a copy of a PREPBUFR, IODA or ODB-2 file with the estimates, and nothing else changed.
 
-    The vertical speed goes in `MetaData/instantaneousAltitudeRate` or in the ODB column
-    `instantaneous_altitude_rate`, with the recovered time, the airspeed and their standard
-    deviations beside it. Whatever had one of those names is kept under another. Rows with no
-    estimate get the format's fill value. The copy appears whole or not at all.
+    In PREPBUFR the vertical speed replaces `IALR`. In the others it goes in
+    `MetaData/instantaneousAltitudeRate` or the column `instantaneous_altitude_rate`, with the
+    recovered time, the airspeed and their standard deviations beside it, and whatever had one of
+    those names is kept under another. A row with no estimate keeps the file's own rate; failing
+    that, IODA and ODB-2 get zero. The copy appears whole or not at all.
 
     **Arguments:**
 
     - `result`: what `recover` gave for `source` alone, with all its rows in their order. `None`
         only checks that a copy could be written, which is worth knowing before a long run.
-    - `source`: the IODA or ODB-2 file. It is never changed.
+    - `source`: the file. It is never changed.
     - `path`: the copy, which is not compressed even if `source` is.
+    - `retype_single_levels`: in PREPBUFR, give each single level that gets a rate the `TYP` of a
+        climb or a descent. GSI otherwise takes its rate as zero.
 
     **Raises:** `InputError` if `source` is in another format or damaged, if `path` cannot be
     written, or if `result` does not belong to `source`.
@@ -57,29 +67,28 @@ def annotate(result: pd.DataFrame | None, source: PathLike, path: PathLike) -> N
         raise InputError(f"cannot write {path}: a copy is not compressed")
     check_output(path, inputs=[source])
     try:
-        content = load(source)
-        frames = _odb_frames(content)
+        file = _open(load(source))
+        if retype_single_levels and not isinstance(file, Prepbufr):
+            raise InputError("only PREPBUFR has single levels to retype")
         if result is None:
             return
-        own = _decode(content, frames)
-        _require_same_reports(result, own.source.table)
+        with atomic_write(path, inputs=[source]) as draft:
+            if isinstance(file, Prepbufr):
+                own = file.witnesses()
+                _require_same_reports(result, own, own.columns[own.notna().any()])
+                file.write(recovered_in(result).vertical_speed, draft, retype=retype_single_levels)
+            else:
+                _add_estimates(result, file, draft)
     except InputError as error:
         raise InputError(f"cannot annotate {source}: {error}") from error
-    found = recovered_in(result).spread(own.is_aircraft)
-    stated = np.full(len(own.is_aircraft), np.datetime64("NaT", "us"))
-    stated[own.is_aircraft] = times_of(result.loc[:, "time"])
-    stated[stated < np.datetime64("1971")] = "NaT"  # counted from an analysis of unknown date
-    with atomic_write(path, inputs=[source]) as draft:
-        if frames is None:
-            annotate_ioda(content, found, stated, draft)
-        else:
-            annotate_odb(frames, found, stated, draft)
     warn_if_restricted(result, path)
 
 
-def _odb_frames(content: bytes) -> list[OdbFrame] | None:
-    """The frames of ODB-2, or `None` for IODA. Any other format is refused."""
+def _open(content: bytes) -> Prepbufr | list[OdbFrame] | bytes:
+    """PREPBUFR, the frames of ODB-2, or the bytes of IODA. Any other format is refused."""
     kind = detect_format(content)
+    if kind == "bufr":
+        return Prepbufr(content)
     if kind == "odb":
         frames = list(split_frames(content))
         sound = [frame for frame in frames if frame is not None]
@@ -90,39 +99,54 @@ def _odb_frames(content: bytes) -> list[OdbFrame] | None:
         with opened(content) as file:
             if is_ioda(file):
                 require_hdf5()
-                return None
+                return content
     raise InputError(
-        f"it is {_OTHER_FORMATS[kind]}, and only IODA and ODB-2 can be annotated; write a new "
-        'IODA file with --ioda FILE (in Python, write_reports with layout="ioda")'
+        f"it is {_OTHER_FORMATS[kind]}, and only IODA and ODB-2, or PREPBUFR, can be annotated; "
+        'write a new IODA file with --ioda FILE (in Python, write_reports with layout="ioda")'
     )
 
 
-def _decode(content: bytes, frames: list[OdbFrame] | None) -> Decoded:
-    if frames is not None:
-        return read_odb(content, {})
-    with opened(content) as file:
-        if decoded := read_observations(file, {}):
+def _add_estimates(result: pd.DataFrame, file: list[OdbFrame] | bytes, draft: Path) -> None:
+    own = _decode(file)
+    _require_same_reports(result, own.source.table, ("time", "latitude", "height", "pressure"))
+    if "time" not in result.columns:
+        raise InputError(f"the result has no column 'time'; {_ADVICE}")
+    found = recovered_in(result).spread(own.is_aircraft)
+    stated = np.full(len(own.is_aircraft), np.datetime64("NaT", "us"))
+    stated[own.is_aircraft] = times_of(result.loc[:, "time"])
+    stated[stated < np.datetime64("1971")] = "NaT"  # counted from an analysis of unknown date
+    if isinstance(file, bytes):
+        annotate_ioda(file, found, own.rate, stated, draft)
+    else:
+        annotate_odb(file, found, own.rate, stated, draft)
+
+
+def _decode(file: list[OdbFrame] | bytes) -> Decoded:
+    if not isinstance(file, bytes):
+        return read_odb(b"".join(frame.whole for frame in file), {})
+    with opened(file) as dataset:
+        if decoded := read_observations(dataset, {}):
             return decoded
     raise InputError("it holds no observations")
 
 
-def _require_same_reports(result: pd.DataFrame, own: pd.DataFrame) -> None:
+def _require_same_reports(result: pd.DataFrame, own: pd.DataFrame, names: Iterable[str]) -> None:
     """Estimates on the wrong rows would look as good as any."""
-    advice = "give the result of recover for this file alone, with every row in its order"
     if len(result) != len(own):
-        raise InputError(f"it has {len(own):,} reports and the result {len(result):,}; {advice}")
-    if "time" not in result.columns:
-        raise InputError(f"the result has no column 'time'; {advice}")
-    for name in [name for name in ("time", "latitude", "height", "pressure") if name in own]:
-        cells: Any = result.get(f"{name}_as_given", result.get(name))
-        if cells is None:
-            continue
+        raise InputError(f"it has {len(own):,} reports and the result {len(result):,}; {_ADVICE}")
+    compared = 0
+    for name in [name for name in names if name in own]:
+        forms = [result.loc[:, form] for form in (f"{name}_as_given", name) if form in result]
         if own[name].dtype.kind == "M":
-            apart = (times_of(cells) - own[name].to_numpy()) / np.timedelta64(1, "s")
+            apart = [(times_of(f) - own[name].to_numpy()) / np.timedelta64(1, "s") for f in forms]
         elif name != "time":
-            apart = read_numbers(cells, "", ".", set).values - own[name].to_numpy()
+            apart = [read_numbers(f, "", ".", set).values - own[name].to_numpy() for f in forms]
         else:
             continue
-        if (differs := np.abs(apart) > 1e-3).any():
-            row = differs.argmax() + 1
-            raise InputError(f"its {name} differs from the result's in report {row:,}; {advice}")
+        differs = [np.abs(gap) > 1e-3 for gap in apart]
+        if differs and all(map(np.any, differs)):
+            row = differs[0].argmax() + 1
+            raise InputError(f"its {name} differs from the result's in report {row:,}; {_ADVICE}")
+        compared += len(differs)
+    if not compared:
+        raise InputError(f"the result has none of its times or levels; {_ADVICE}")

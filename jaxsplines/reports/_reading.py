@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC
 from typing import Any
@@ -21,7 +22,7 @@ from ._parsing._options import Options
 from ._parsing._reports import Form, Reports
 from ._parsing._source import Source, counted
 from ._parsing._times._reader import TimeStyle
-from ._parsing._units import CANONICAL_UNITS, DETAIL_UNITS
+from ._parsing._units import CANONICAL_UNITS, DETAIL_UNITS, convert, find_unit
 
 _ISO_UTC = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
@@ -112,8 +113,7 @@ def read_input(path: Any, options: Options, encoding: str | None, alone: bool) -
     label, parts = "standard input" if path == "-" else str(named), []
     try:
         for source in read_sources(path, options, encoding):
-            understood = interpret_source(source, _options_for(source, options, alone=alone), label)
-            parts.append(_assemble(source, understood, options, label))
+            parts.append(_assemble(*_understand(source, options, alone, label), options, label))
     except NoReportsError as error:
         if alone:
             raise NoReportsError(f"{label}: {error}") from error
@@ -124,12 +124,12 @@ def read_input(path: Any, options: Options, encoding: str | None, alone: bool) -
     return _join(parts)
 
 
-def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
+def _understand(
+    source: Source, options: Options, alone: bool, label: str
+) -> tuple[Source, Interpretation]:
     """Options meant for one of the inputs must not rescale another that states its units."""
     if source.kind != "decoded":
-        return replace(options, overrule=alone)
-    if options.units:
-        source.notes.append("in the format's own units")
+        return source, interpret_source(source, replace(options, overrule=alone), label)
     ids = [name for name in source.table if role_of(str(name)) == "aircraft"]
     has_ids = source.table[ids].notna().to_numpy().any()
     columns = {
@@ -137,7 +137,25 @@ def _options_for(source: Source, options: Options, *, alone: bool) -> Options:
         for role, name in options.columns.items()
         if (role != "aircraft" or not has_ids if name is None else alone or name in source.table)
     }
-    return Options(columns)
+    if options.units and not alone:
+        with suppress(InputError):  # its own units cannot be right, so the options are for it too
+            understood = interpret_source(source, Options(columns), label)
+            return replace(source, notes=[*source.notes, "in the format's own units"]), understood
+    source, units = _unconverted(source, options.units)
+    return source, interpret_source(source, Options(columns, units), label)
+
+
+def _unconverted(source: Source, units: Mapping[str, str]) -> tuple[Source, dict[str, str]]:
+    """The file's own numbers where other units are given for them, and the units still to apply."""
+    units, table, stated = dict(units), source.table, dict(source.units)
+    for role in units.keys() & source.converted.keys() & set(table):
+        own = find_unit(role, source.converted[role])
+        if own is None or own == find_unit(role, units[role]):
+            del units[role]
+        else:
+            table = table.assign(**{role: convert(table[role].to_numpy() - own.zero, 1 / own.size)})
+            stated[role] = source.converted[role]
+    return replace(source, table=table, units=stated), units
 
 
 def _assemble(source: Source, understood: Interpretation, options: Options, label: str) -> Reports:

@@ -102,7 +102,8 @@ def correct_temperatures(
         recovery = estimator(given, placement, progress)
         result = estimator.result(reports, recovery, placement)
         notes = result.attrs["notes"]
-    observed = observe(reports, given, recovery, departures=reference != "neighbours")
+    tails = prior.aircraft if prior.origin == "gsi" else None
+    observed = observe(reports, given, recovery, reference != "neighbours", tails)
     del given, recovery
     with placement.scope():
         correction = _correct(result, notes, observed, reference, prior, fit)

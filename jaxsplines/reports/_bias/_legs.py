@@ -31,6 +31,7 @@ def order_legs(observed: Observed) -> tuple[Legs, np.ndarray]:
     """The legs, in an order that the table's does not affect; and the row that stands for each."""
     values = np.where(np.isnan(observed.temperature), observed.departure, observed.temperature)
     barred = observed.has(Remark.REJECTED | Remark.ON_GROUND | Remark.NO_AIRCRAFT)
+    barred |= observed.has(Remark.INTERPOLATED)
     rows = np.flatnonzero(~barred & ~np.isnan(values + observed.time))
     original = np.arange(len(values))
     if not len(rows):

@@ -1,5 +1,6 @@
 """A table and its recovered speeds as the arrays that the bias fit needs."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._numerics._limits import is_valid_height, is_valid_temperature
-from .._layouts._ncep import POOLED_TAIL, is_pooled, is_single_level, report_types
+from .._layouts._ncep import ID_LENGTH, POOLED_TAIL, is_pooled, is_single_level, report_types
 from .._parsing._columns import list_columns, option_hint
 from .._parsing._reports import Reports
 from .._profiles._outcomes import Outcome
@@ -20,7 +21,7 @@ from ._remarks import Remark
 _SLALOM_SD, _SLALOM_AIRSPEED_SD = 3.5, 25.0
 _FASTEST_CLIMB = 50.0  # m/s; no airliner's bias can be extrapolated further
 _NOWHERE = Outcome.NO_ID | Outcome.NO_TIME | Outcome.REJECTED_TIME | Outcome.ON_GROUND
-_NOWHERE |= Outcome.CONTRADICTORY | Outcome.UNFLYABLE
+_NOWHERE |= Outcome.CONTRADICTORY | Outcome.UNFLYABLE | Outcome.IMPOSSIBLE_SPEED
 _LARGEST_DEPARTURE = 30.0  # K
 # Heights, m, and the temperatures, K, between which the air there has always been.
 _COLDEST, _WARMEST = ([5000, 9000], [195.0, 180.0]), ([0, 11_000], [335.0, 255.0])
@@ -88,9 +89,16 @@ def require_temperatures(reports: Reports, *, departures: bool) -> None:
 
 
 def observe(
-    reports: Reports, given: Stated, recovery: Recovery, departures: bool = True
+    reports: Reports,
+    given: Stated,
+    recovery: Recovery,
+    departures: bool = True,
+    gsi_tails: Collection[str] | None = None,
 ) -> Observed:
-    """Gather the values that `recover` let through, and screen the temperatures."""
+    """Gather the values that `recover` let through, and screen the temperatures.
+
+    GSI's conventions hold for its own kinds of file, and with a prior of its `gsi_tails`.
+    """
     checked, found, outcome = recovery.checked, recovery.found, recovery.outcome
 
     def numbers(role: str) -> np.ndarray:
@@ -98,8 +106,8 @@ def observe(
         return np.where(np.isfinite(values), values, np.nan)
 
     flight = np.where(Outcome.SHARED_ID.among(outcome), -1, given.aircraft)
-    types = report_types(reports.table)
-    aircraft, ids = _sensors(given.ids, flight, is_pooled(types))
+    types = report_types(reports.table, in_ioda_too=gsi_tails is not None)
+    aircraft, ids = _sensors(_as_listed(given.ids, set(gsi_tails or ())), flight, is_pooled(types))
     misplaced = _NOWHERE.among(outcome)
     # A local barometer or GNSS can be 200 m from a neighbour's pressure altitude, which is 1.3 K.
     comparable = is_valid_height(given.column("height")) | ~np.isnan(given.column("pressure"))
@@ -124,6 +132,7 @@ def observe(
         | Remark.ON_GROUND.at(Outcome.ON_GROUND.among(outcome))
         | Remark.NO_AIRCRAFT.at(aircraft < 0)
         | Remark.REJECTED.at(flagged(reports, "temperature_quality", "rejected"))
+        | Remark.INTERPOLATED.at(flagged(reports, "level_interpolated"))
         | Remark.SUSPECT.at(flagged(reports, "temperature_quality", "suspect"))
     )
     return Observed(
@@ -143,6 +152,12 @@ def observe(
         speeds=speeds,
         remarks=remarks,
     )
+
+
+def _as_listed(ids: np.ndarray, tails: set[str]) -> np.ndarray:
+    """GSI's file knows a long id by its first characters."""
+    cut = ((name, name[:ID_LENGTH]) for name in map(str, ids))
+    return np.array([short if short in tails and n not in tails else n for n, short in cut], object)
 
 
 def _sensors(

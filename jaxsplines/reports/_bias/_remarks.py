@@ -34,6 +34,7 @@ class Remark(Code):
     UNUSUAL = auto()
     SINGLE_LEVEL = auto()
     CONTRADICTED = auto()
+    INTERPOLATED = auto()
 
 
 _REASONS = {
@@ -64,6 +65,7 @@ _REMARKS = {
     Remark.UNUSUAL: "unusually large bias",
     Remark.SINGLE_LEVEL: "vertical speed taken as zero at a single level, as in GSI",
     Remark.CONTRADICTED: "fitted to departures that the temperatures contradict",
+    Remark.INTERPOLATED: "not fitted: level interpolated by the source",
 }
 REASONS = Remark(sum(_REASONS))
 BIAS_STATUS = Wording(_REASONS, _REMARKS)

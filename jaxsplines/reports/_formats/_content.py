@@ -45,6 +45,8 @@ _FOREIGN = {
     rb"(?s:.{257})ustar": "a tar archive; unpack it and give the files",
     rb"(?:\xef\xbb\xbf)?\s*(?:\{\s*\"|\[\s*[\[{])": "JSON; load it with pandas and save it as CSV",
     rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|kml|gpx))": "XML or HTML",
+    rb"A[A-Z0-9]{3}[^\n,]*\n(?:H[FOP][A-Z]{3})": "an IGC flight log; convert it to CSV",
+    rb" *\d+ +(?:1001|1010|1020|2110|2310) *\r?\n": "NASA Ames text; convert it to ICARTT or CSV",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ..._numerics._limits import FASTEST_CLIMB
+from .._layouts._fields import NO_RATE, OWN_RATE, RECOVERED_RATE
 from .._parsing._numbers import read_numbers
 from .._parsing._source import counted
 from .._parsing._times._calendar import NOT_A_TIME, utc_values
@@ -27,6 +29,12 @@ class Recovered(NamedTuple):
     def times(self, stated: np.ndarray) -> np.ndarray:
         """The recovered times, to the whole second that the centres' formats hold."""
         return to_seconds(stated + np.rint(1e6 * self.time_offset).astype("m8[us]"))
+
+    def rate(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Ours, else the file's `own`, else zero, as UFO would square a fill value; and which."""
+        usable = [~np.isnan(self.vertical_speed), np.abs(own) <= FASTEST_CLIMB]
+        rate = np.select(usable, [self.vertical_speed, own], 0.0)
+        return rate, np.select(usable, [RECOVERED_RATE, OWN_RATE], NO_RATE)
 
     def spread(self, rows: np.ndarray) -> "Recovered":
         """The same at the marked ones of more rows, with NaN at the others."""

@@ -1,14 +1,13 @@
 """Tables from Excel workbooks."""
 
 import io
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from ..._errors import InputError, NoReportsError
-from ..._host._extras import import_extra
+from ..._host._extras import ignoring, import_extra
 from .._parsing._numbers import as_text
 from .._parsing._source import Source
 from ._content import check_size
@@ -19,8 +18,7 @@ def read_excel(content: bytes, columns: Mapping[str, Hashable | None]) -> list[S
     """Every sheet that holds reports, or else the sheet that comes nearest."""
     openpyxl = import_extra("openpyxl", "excel", "reading Excel")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and the like
+        with ignoring(UserWarning, module="openpyxl"):  # about styles and the like
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {sheet.title: _cells(sheet) for sheet in book.worksheets}
             book.close()

@@ -30,7 +30,9 @@ def as_source(reports: Any, columns: Mapping[str, Hashable | None]) -> Source:
 
 def _flatten(dataset: Any, columns: Mapping[str, Hashable | None]) -> Source:
     """One row for each height: variables on other dimensions describe something else."""
-    dataset = _expand_ragged(dataset)
+    is_drone = "wmo__cf_profile" in dataset.attrs
+    flat = _expand_ragged(dataset)
+    dataset, is_ragged = _along_one_dimension(flat) if is_drone else flat, flat is not dataset
     names = list(dataset.variables)
     found = find_columns(names, columns)
     vertical = [*found.get("height", []), *found.get("pressure", [])]
@@ -63,7 +65,21 @@ def _flatten(dataset: Any, columns: Mapping[str, Hashable | None]) -> Source:
         for name, variable in dataset.variables.items()
         if str(variable.attrs.get("units", "1")) != "1"  # which is written for want of a unit
     }
-    return Source(table, units, attributes=dict(dataset.attrs))
+    is_path = is_drone or str(dataset.attrs.get("featureType")).lower() == "trajectory"
+    is_one_flight = is_path and len(dimensions) == 1 and not is_ragged
+    return Source(table, units, attributes=dict(dataset.attrs), is_one_flight=is_one_flight)
+
+
+def _along_one_dimension(dataset: Any) -> Any:
+    """WMO's files for drones may count the same reports twice, as `time` and as `obs`."""
+    if "time" not in dataset.dims or dataset.sizes.get("obs") != dataset.sizes["time"]:
+        return dataset
+    variables = {
+        name: (("obs",), own.values, own.attrs) if own.dims == ("time",) else own
+        for name, own in dataset.variables.items()
+        if own.ndim < 2
+    }
+    return sys.modules["xarray"].Dataset(variables, attrs=dataset.attrs)
 
 
 def _expand_ragged(dataset: Any) -> Any:

@@ -8,6 +8,7 @@ from .._parsing._source import Source
 from ._bufr._reader import read_bufr
 from ._content import detect_format, load
 from ._excel import read_excel
+from ._icartt import FIRST_LINE, read_icartt
 from ._netcdf._reading import read_netcdf
 from ._odb._reading import read_odb
 from ._parquet import read_parquet
@@ -30,5 +31,7 @@ def read_sources(path: Input, options: Options, encoding: str | None) -> list[So
             return [read_parquet(content)]
         case "excel":
             return read_excel(content, options.columns)
+        case "text" if FIRST_LINE.match(content):
+            return [read_icartt(content, options.columns, encoding)]
         case "text":
             return [read_text(content, options.columns, encoding, options.decimal)]

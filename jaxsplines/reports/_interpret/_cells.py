@@ -52,8 +52,8 @@ class Cells:
             "height": self.has("height") or self.has("pressure"),
             "aircraft": self.has("aircraft") or "aircraft" in self.options.columns,
         }
-        if missing := [role for role, present in found.items() if not present]:
-            raise self.missing(missing)
+        if not (found["time"] and found["height"]):
+            raise self.missing([role for role, present in found.items() if not present])
 
     def missing(self, roles: list[str]) -> InputError:
         alone = ", or --column aircraft= if it is all one aircraft" if roles == ["aircraft"] else ""

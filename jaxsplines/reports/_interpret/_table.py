@@ -28,7 +28,8 @@ from .._parsing._units import Unit
 from ._cells import Cells
 from ._roles._details import read_flags, read_position, read_temperatures, read_wind
 from ._roles._heights import read_heights
-from ._roles._ids import read_ids
+from ._roles._ids import read_ids, require_one_flight
+from ._roles._scales import require_degrees, require_metres
 from ._roles._steps import steps_between
 
 
@@ -84,6 +85,11 @@ def interpret_source(source: Source, options: Options, lone_id: str = "unnamed")
     values["aircraft"] = read_ids(table, times.values, lone_id)
     values |= read_flags(table)
     values |= read_heights(table, values)
+    if not (table.has("aircraft") or "aircraft" in options.columns):
+        require_one_flight(table, values)
+    temperatures, doubts = read_temperatures(table)
+    require_degrees(table, values)
+    require_metres(table, values, temperatures.get("temperature"))
     if times.lacks_second is not None and times.lacks_second.any():
         values["second_missing"] = times.lacks_second | values.get("second_missing", False)
     if times.may_lack_hours:
@@ -92,7 +98,6 @@ def interpret_source(source: Source, options: Options, lone_id: str = "unnamed")
     absent, index = np.broadcast_to(np.nan, len(source.table)), pd.RangeIndex(len(source.table))
     values.setdefault("height", absent)
     stored = {role: values[role] for role in (*CANONICAL, *values) if role in values}
-    temperatures, doubts = read_temperatures(table)
     if plain is not None:
         others = {str(name): cells.array for name, cells in plain.table.items()} | temperatures
         stored |= {name: cells for name, cells in others.items() if name not in stored}

@@ -17,11 +17,13 @@ _USUAL_UNITS = {"height": "m", "baro_height": "m", "gnss_height": "m"}
 
 
 class Decoded(NamedTuple):
-    """The reports of a file, which of its rows they are, and the names of its own fields."""
+    """The reports of a file, which of its rows they are, the names of its own fields, and the
+    `rate` of climb that it gives for every row."""
 
     source: Source
     is_aircraft: np.ndarray
     names: Sequence[str]
+    rate: np.ndarray
 
     def complete(self, columns: Mapping[str, Hashable | None]) -> Source:
         """The reports, unless they lack what the user must name among the file's own fields."""
@@ -71,7 +73,10 @@ def decode(layout: Layout, fields: Fields, rows: int, keep: Sequence[str] = ()) 
             )
         table = table.loc[is_aircraft].reset_index(drop=True)
         notes.append(f"{counted(others, 'row')} of other observing systems skipped")
-    return Decoded(Source(table, plain.units, notes, kind="decoded"), is_aircraft, fields.names)
+    converted = {role: unit for role, unit in stated.items() if unit != plain.units[role]}
+    source = Source(table, plain.units, notes, kind="decoded", converted=converted)
+    rate = plain.columns.get("reported_vertical_speed", np.full(rows, np.nan))
+    return Decoded(source, is_aircraft, fields.names, rate)
 
 
 def _add_named(plain: Plain, columns: Mapping[str, Hashable | None]) -> None:

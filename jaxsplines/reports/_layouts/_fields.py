@@ -28,6 +28,8 @@ from .._parsing._units import UNITS, Unit, find_unit, squash
 # Every centre's fill value is beyond this: 2^31 in ODB, 1e11 and -9.99e9 at NCEP, -3e38 in IODA.
 _FILL_SIZE = 1e8
 _HEADING = re.compile(r"(.+?)(?::[A-Za-z]+(?:\[.*\])?|\s*[(\[](.*)[)\]])?\s*", re.DOTALL)
+NO_RATE, OWN_RATE, RECOVERED_RATE = range(3)
+"""Where the rate in a file that we wrote came from."""
 _NO_UNIT = ("", "1", "unknown", "none", "unitless")
 
 
@@ -143,6 +145,16 @@ class Plain:
     def measure(self, role: str, aliases: str, usual_unit: str | None = None) -> None:
         """Fill a role from the first of these fields that holds anything."""
         self.put(role, self.fields.numbers(aliases, role), usual_unit)
+
+    def rate(self, aliases: str, source: str) -> None:
+        """Fill the reported vertical speed, but not with a zero that its `source` says is none."""
+        role, fields = "reported_vertical_speed", self.fields
+        self.measure(role, aliases, "m s-1")
+        for name in fields.present(aliases):
+            lacking = np.isnan(self.columns[role])
+            self.columns[role] = np.where(lacking, fields.values(name), self.columns[role])
+        if role in self.columns and (found := fields.numbers(source)):
+            self.columns[role][(found.values == NO_RATE) & (self.columns[role] == 0)] = np.nan
 
     def ids(self, **aliases: str) -> None:
         """The first kind that is given is the aircraft, unless there is a tail number too."""

@@ -10,8 +10,9 @@ OBS_GROUP = {"_ioda_layout": "ObsGroup", "_ioda_layout_version": np.int32(0)}
 EPOCH_UNITS = "seconds since 1970-01-01T00:00:00Z"
 FILLS = {"f4": -3.3687953e38, "f8": -3.3687953e38, "i4": -2147483643, "i8": -9223372036854775801}
 STATION, TEMPERATURE, RATE = "stationIdentification", "airTemperature", "instantaneousAltitudeRate"
-# The converter's configuration names the predictors of the bias, and has used both of these.
-PREDICTOR_NAMINGS = [("constant", rate, f"{rate}_order_2") for rate in ("aircraftAscentRate", RATE)]
+# A predictor of the bias has the name of the variable that it reads, and that has changed twice.
+RATES = (RATE, "aircraftAscentRate", "windUpward")
+PREDICTOR_NAMINGS = [("constant", rate, f"{rate}_order_2") for rate in RATES]
 
 # Of several names, the first is the one that is written.
 _WINDS = {
@@ -33,6 +34,7 @@ JUDGED = {
     "height_quality": "height stationElevation",
     "pressure_quality": "pressure",
 }
+_CORRECTIONS = {"hofx0": "ObsBias0", "hofx": "ObsBias", "ombg": "ObsBias0 ObsBias"}
 _USUAL_NAMES = "stationIdentification station_id dateTime time latitude longitude height pressure"
 _OWN_NAMES = f"stationIdentification stationElevation {RATE} aircraftFlightPhase"
 
@@ -79,7 +81,7 @@ def _read(plain: Plain) -> None:
         plain.measure(role, _within("ObsValue .", names), usual)
     plain.measure("temperature", _within("ObsValue .", TEMPERATURE), "K")
     plain.background(_departure(plain))
-    plain.measure("reported_vertical_speed", _meta(RATE), "m s-1")
+    plain.rate(f"{_meta(' '.join(RATES[:2]))} MetaData/{RATES[2]}", _meta(f"{RATE}Source"))
     plain.words("flight_phase", _meta("aircraftFlightPhase aircraftPhase"), ncep_flight_phase)
     for role, names in JUDGED.items():
         plain.words(role, _within("QualityMarker PreQC", names), quality)
@@ -89,18 +91,18 @@ def _read(plain: Plain) -> None:
 
 
 def _departure(plain: Plain) -> Found | None:
-    """JEDI adds its bias correction to the background that it saves, so that is taken out."""
+    """JEDI adds to each background the bias correction of the same iteration; that is taken out."""
 
     def group(names: str) -> Found | None:
         found = plain.fields.numbers(_within(names, TEMPERATURE))
         return None if found is None or np.isnan(found.values).all() else found
 
     observed = plain.columns.get("temperature", np.nan)
-    bias = np.nan_to_num(found.values) if (found := group("ObsBias ObsBias0")) else 0.0
-    if found := group("hofx hofx0"):
-        return Found(found.name, observed - found.values + bias)
-    if found := group("ombg"):
-        return Found(found.name, found.values + bias)
+    pairs = [(name, group(name), group(own)) for name, own in _CORRECTIONS.items()]
+    for name, found, bias in sorted(pairs, key=lambda pair: pair[2] is None):
+        if found:
+            corrected = found.values if name == "ombg" else observed - found.values
+            return Found(found.name, corrected + (np.nan_to_num(bias.values) if bias else 0.0))
     found = group("GsiHofX")
     return found and Found(found.name, observed - found.values)
 

@@ -5,6 +5,7 @@ The sources are NCEP's `prepobs_prep.bufrtable` and the code tables of NCEPLIBS-
 
 import re
 from collections.abc import Hashable, Iterable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from ._fields import coded
 UNITS = dict.fromkeys(("temperature", "background_temperature", "temperature_departure"), "K")
 UNITS |= dict.fromkeys(("wind_u", "wind_v", "wind_speed", "reported_vertical_speed"), "m s-1")
 UNITS |= {"height": "m", "pressure": "Pa"}
+PREPARED_UNITS = {"pressure": "hPa", "temperature": "C", "background_temperature": "C"}
+"""Those of PREPBUFR itself, where they differ."""
 
 VIRTUAL_STEP = 8
 """The program code, `TPC`, of the step that replaces a temperature by the virtual one."""
 # Code table 008009, which agrees with 008004 (`POAF`) wherever that is defined.
-PHASES = dict.fromkeys((0, 1, 2), "unsteady") | dict.fromkeys((3, 4), "level")
-PHASES |= dict.fromkeys((5, 7, 8, 9, 10), "ascending")
-PHASES |= dict.fromkeys((6, 11, 12, 13, 14), "descending")
+PHASES = dict.fromkeys((0, 1, 2, 8, 10, 12, 14), "unsteady") | dict.fromkeys((3, 4), "level")
+PHASES |= dict.fromkeys((5, 7, 9), "ascending") | dict.fromkeys((6, 11, 13), "descending")
 flight_phase = coded(PHASES)
 # IODA and GSI have the codes of WMO table 008004, in which 7 means missing.
 ncep_flight_phase = coded({code: phase for code, phase in PHASES.items() if code < 7})
@@ -38,13 +40,14 @@ _FILL = 1e9  # NCEP's library gives 10e10 for a missing value, or 10e8
 _ZERO_CELSIUS = 273.15
 _VAPOUR = 0.608e-6  # the relative rise of virtual temperature for each mg/kg of humidity
 _KNOT = 1852 / 3600
-_FIRST_PROFILE_TYPE = 400
+FIRST_PROFILE_TYPE = 400
 _INTERPOLATED_LEVEL = 7
 _NO_PHASE = 7
-_TYPE_COLUMN = re.compile(
-    r"typ|observationtype|(metadata)?prepbufrreporttype.*|obstype.+|.+obstype"
-)
+_GSI_TYPES = re.compile("typ|observationtype")
+_ANY_TYPES = re.compile(f"{_GSI_TYPES.pattern}|(metadata)?prepbufrreporttype.*|obstype.+|.+obstype")
 
+ID_LENGTH = 8
+"""The characters of an id that PREPBUFR holds, and so that GSI compares."""
 POOLED_TAIL = "KX130"
 """GSI's one tail for all reports of type 130, whose ids are flight or serial numbers."""
 
@@ -73,7 +76,7 @@ def plain_columns(
 
     def of_level(own: str, header: str) -> np.ndarray:
         """A profile's header describes only one of its levels, and does not say which."""
-        profile = (value("TYP") >= _FIRST_PROFILE_TYPE) & (own in table)
+        profile = (value("TYP") >= FIRST_PROFILE_TYPE) & (own in table)
         return np.where(np.isnan(value(own)) & ~profile, value(header), value(own))
 
     def has(*names: str) -> bool:
@@ -112,7 +115,7 @@ def plain_columns(
     if has("POAF"):
         plain["flight_phase"] = pd.Series(value("POAF")).replace(_NO_PHASE, np.nan).map(PHASES)
     if (interpolated := value("CAT") == _INTERPOLATED_LEVEL).any():
-        plain["time_interpolated"] = interpolated
+        plain["time_interpolated"] = plain["level_interpolated"] = interpolated
     plain |= {f"{name}_quality": quality(value(own)) for name, own in _MARKED.items() if has(own)}
     if has("ROLF"):
         plain["roll_quality"] = pd.Series(value("ROLF")).map(_ROLL).astype(object)
@@ -124,11 +127,11 @@ def _sensible(celsius: np.ndarray, humidity: np.ndarray) -> np.ndarray:
     return np.round((celsius + _ZERO_CELSIUS) / (1 + _VAPOUR * humidity), 6)
 
 
-def report_types(table: pd.DataFrame) -> np.ndarray:
+def report_types(table: pd.DataFrame, *, in_ioda_too: bool = True) -> np.ndarray:
     """Each row's NCEP report type, from any column that holds those; NaN where there is none."""
     types = np.full(len(table), np.nan)
     for name, cells in table.items():
-        if _TYPE_COLUMN.fullmatch(squash(str(name))):
+        if (_ANY_TYPES if in_ioda_too else _GSI_TYPES).fullmatch(squash(str(name))):
             values = read_numbers(cells, "", ".", set).values
             types = np.where(np.isnan(types) & (values >= 100) & (values < 600), values, types)
     return types
@@ -142,6 +145,24 @@ def is_pooled(report_type: np.ndarray) -> np.ndarray:
 def is_single_level(report_type: np.ndarray) -> np.ndarray:
     """Whether each is a lone report of a profile file, whose rate GSI takes as zero."""
     return (report_type >= 330) & (report_type < 340)
+
+
+def profile_type(report_type: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The type that each would have in a climb, 4xx, or in a descent, 5xx."""
+    return report_type % 100 + FIRST_PROFILE_TYPE + 100 * (rate < 0)
+
+
+def own_marks(table: pd.DataFrame, value: str, ioda_names: str) -> np.ndarray:
+    """NCEP's quality marks of the height, pressure, wind or temperature, as its files hold them."""
+    names = [_MARKED[value], *(["Prep_QC_Mark"] if value in ("wind", "temperature") else [])]
+    for group, name in product(("QualityMarker", "PreQC"), ioda_names.split()):
+        names += [f"{group}/{name}", f"{name}@{group}"]
+    marks, wanted = np.full(len(table), np.nan), set(map(squash, names))
+    for name, cells in table.items():
+        if squash(str(name)) in wanted:
+            values = read_numbers(cells, "", ".", set).values
+            marks = np.where(np.isnan(marks) & (values >= 0) & (values <= 15), values, marks)
+    return marks
 
 
 def is_serial(ids: np.ndarray) -> np.ndarray:

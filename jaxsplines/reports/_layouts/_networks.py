@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._parsing._columns import role_of
+from ..._errors import InputError
+from .._parsing._columns import option_hint, role_of
 from .._parsing._units import squash
 from ._fields import Fields, Layout, Plain, coded
 from ._ncep import flight_phase
@@ -37,6 +38,13 @@ def _is_emaddc(fields: Fields) -> bool:
 
 def _read_emaddc(plain: Plain) -> None:
     """Only what the usual rules would miss: they know `fl`, `lat`, `long`, `wspd` and `wdir`."""
+    fields, options = plain.fields, plain.fields.options
+    is_settled = "wind_speed" in (*options.units, *options.columns, *fields.names)
+    if not (is_settled or fields.unit(name := fields.present("wspd")[0])):
+        raise InputError(
+            f"EMADDC's column {name!r} names no unit, and may be in knots; give kt or m/s with "
+            + option_hint("units", "wind_speed", "kt")
+        )
     plain.ids(aircraft="Mid")
     plain.time("time", "date", "hhmmss")
     if "time" not in plain.columns:

@@ -1,8 +1,10 @@
 """ODB-2, as ECMWF and the Met Office fill it: a row for each variable of each report."""
 
+import re
+
 import numpy as np
 
-from .._parsing._units import squash
+from .._parsing._units import could_be_radians, squash
 from ._fields import Fields, Found, Layout, Plain, coded
 from ._ncep import flight_phase
 
@@ -17,8 +19,9 @@ _VARIABLES = {
 }
 _AIRCRAFT = {"obstype": 2, "ops_obsgroup": 4}
 _PRESSURE_TYPES, _HEIGHT_TYPE = (1, 11, 15), 2
-_ACTIVE, _BLACKLISTED = 1, 8  # bits of datum_status. Its `rejected` is set by thinning too.
+_STATUS_BITS = {"active": 1, "blacklisted": 8}  # its `rejected` is set by thinning too
 _MARKS = "seqno varno datum_status report_status effective_qc flight_dp_o_dt"
+_DEGREES = re.compile(r"\s*degrees\((lat|lon)(?:@\w+)?\)(?::\w+)?\s*", re.IGNORECASE)
 _GRAVITY = 9.80665
 _ABOVE_AIRCRAFT = 25_000.0  # m
 
@@ -42,12 +45,29 @@ def _read(plain: Plain) -> None:
         if plain.is_aircraft is None and (found := fields.numbers(name)):
             plain.is_aircraft = (found.values == code) | np.isnan(found.values)
     _read_vertical(plain)
-    plain.measure("latitude", "lat")
-    plain.measure("longitude", "lon")
+    _read_position(plain)
     _read_variables(plain)
-    plain.measure("reported_vertical_speed", RATE, "m s-1")
+    plain.rate(RATE, f"{RATE}_source")
     plain.words("flight_phase", "flight_phase", flight_phase)
     plain.marks += fields.present(_MARKS)
+
+
+def _read_position(plain: Plain) -> None:
+    """ODB has held both degrees and radians, and an export seldom says which."""
+    fields, roles = plain.fields, {"lat": "latitude", "lon": "longitude"}
+    for name, role in roles.items():
+        plain.measure(role, name)
+    in_degrees = [found for name in fields.names if (found := _DEGREES.fullmatch(name))]
+    for found in in_degrees:
+        role = roles[found[1].lower()]
+        plain.columns[role], plain.units[role] = fields.values(found[0], role), "degree"
+    if plain.units.keys() & roles.values() or fields.options.units.keys() & roles.values():
+        return
+    flag = fields.numbers("latlon_rad")
+    position = (plain.columns.get(role, np.nan) for role in roles.values())
+    if could_be_radians(*position) and not (flag and (flag.values == 0).any()):
+        plain.units |= dict.fromkeys(roles.values(), "rad")
+        fields.notes.append("positions in radians")
 
 
 def _read_vertical(plain: Plain) -> None:
@@ -97,12 +117,21 @@ def _read_variables(plain: Plain) -> None:
         plain.background(Found(departure.name, of((2,), raw)))
     elif background and not np.isnan(background.values).all():
         plain.background(Found(background.name, of((2,), observed.values - background.values)))
-    if status := fields.numbers("datum_status"):
-        bits = np.nan_to_num(status.values).astype(np.int64)
-        verdict = np.where(bits & _BLACKLISTED, _BLACKLISTED, bits & _ACTIVE)
-        meaning = coded({_ACTIVE: "good", _BLACKLISTED: "suspect"})
+    active, blacklisted = (_status(fields, "datum_status", member) for member in _STATUS_BITS)
+    blacklisted = blacklisted | _status(fields, "report_status", "blacklisted")
+    if np.ndim(active | blacklisted):
+        verdict, meaning = np.where(blacklisted, 2, active), coded({1: "good", 2: "rejected"})
         plain.columns["temperature_quality"] = meaning(of((2,), verdict))
         plain.columns["wind_quality"] = meaning(of((3, 4, 111, 112), verdict))
+
+
+def _status(fields: Fields, column: str, member: str) -> np.ndarray | np.bool:
+    """One flag of a bit field, which may also be given in a column of its own."""
+    if found := fields.numbers(f"{column}.{member}"):
+        return found.values > 0
+    if found := fields.numbers(column):
+        return np.nan_to_num(found.values).astype(np.int64) & _STATUS_BITS[member] > 0
+    return np.False_
 
 
 ODB = Layout("ODB-2", _key, _matches, _read)

@@ -1,5 +1,6 @@
 """What the user says of a table."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,9 @@ from ._columns import ROLES, check_roles, places_of
 from ._times._calendar import find_zone
 from ._times._counts import is_numeric_unit
 from ._times._stamps import DATE_ORDERS
-from ._units import UNITS, find_unit, unit_names
+from ._units import UNITS, find_unit, squash, unit_names
+
+_ANGLE = re.compile("(rad|radian|deg|degree)s?")
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class Options:
                 )
             if role != "time" and not find_unit(role, unit):
                 raise InputError(f"unknown unit {unit!r} for {role}; give {unit_names(role)}")
+        # No file has one angle in degrees and the other in radians.
+        for role, other in ("latitude", "longitude"), ("longitude", "latitude"):
+            if other not in self.units and _ANGLE.fullmatch(squash(self.units.get(role, ""))):
+                object.__setattr__(self, "units", {**self.units, other: self.units[role]})
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(f"the date order must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):

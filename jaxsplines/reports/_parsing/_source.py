@@ -15,7 +15,8 @@ class Source:
     read, and `losses` what part of it could not be. `title` is any text above the header.
     Its `kind` is `typed` by a person, `stored` with data types, or `decoded` by us from a format
     that fixes the meaning of every field. `spelt` is the same table with numbers still as text.
-    `attributes` are those of the whole file or table.
+    `attributes` are those of the whole file or table. `converted` has the file's own unit for each
+    column that a reader has already converted.
     """
 
     table: pd.DataFrame
@@ -26,6 +27,8 @@ class Source:
     kind: Literal["typed", "stored", "decoded"] = "stored"
     spelt: pd.DataFrame | None = None
     attributes: Mapping[Any, Any] = field(default_factory=dict)
+    converted: Mapping[str, str] = field(default_factory=dict)
+    is_one_flight: bool = False
 
 
 def with_index_columns(table: pd.DataFrame) -> pd.DataFrame:

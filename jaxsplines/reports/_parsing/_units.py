@@ -45,7 +45,9 @@ _RADIANS = ("rad", 180 / np.pi, "rad radian radians")
 
 
 def _degrees(*ways: str) -> str:
-    return " ".join(word + way for word in ("deg", "degree", "degrees", "") for way in ("", *ways))
+    return " ".join(
+        word + way for word in ("deg", "degs", "degree", "degrees", "") for way in ("", *ways)
+    )
 
 
 _NORTH = _spelt(("degrees", 1.0, _degrees("n", "north") + " dd decimaldegrees wgs84"), _RADIANS)
@@ -105,6 +107,7 @@ SI_UNITS = CANONICAL_UNITS | DETAIL_UNITS
 _QUALIFIER = re.compile(
     r"(?:(?:pressure|geometric)altitude|abovesealevel|a?msl|asl|std|baro|isa)+$"
 )
+_RANGE = re.compile(r"\( *-?\d+ to \d+ *\)")
 # Scaled, these would pass for measurements: -999 ft is a possible height.
 _MARKERS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, 99999.0, 999999.0)
 
@@ -118,8 +121,15 @@ def squash(text: str) -> str:
 
 def find_unit(role: str, text: str) -> Unit | None:
     """The unit that `text` spells for this kind of column, if any."""
-    word = squash(text)
+    word = squash(_RANGE.sub("", text))
     return UNITS[role].get(word) or UNITS[role].get(_QUALIFIER.sub("", word))
+
+
+def could_be_radians(latitude: np.ndarray | float, longitude: np.ndarray | float) -> bool:
+    """Whether nearly every position that is not a fill value lies within their range."""
+    known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
+    within = (np.abs(latitude) <= 1.571) & (np.abs(longitude) <= 6.284)
+    return bool(np.sum(within & (np.abs(latitude) + np.abs(longitude) > 0)) > 0.95 * np.sum(known))
 
 
 def is_qualifier(text: str) -> bool:

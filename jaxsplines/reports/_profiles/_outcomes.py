@@ -8,7 +8,7 @@ MAX_PROFILE_REPORTS = 250_000
 
 
 class Outcome(Code):
-    """Reasons for having no estimate, then remarks on an estimate."""
+    """Reasons for having no estimate, then remarks on an estimate. They fill an int32."""
 
     NO_ID = auto()
     NO_TIME = auto()
@@ -32,6 +32,7 @@ class Outcome(Code):
     NOT_PROVEN = auto()
     DISCOUNTED = auto()
     SUSPECT = auto()
+    INTERPOLATED = auto()
     NO_POSITION = auto()
     REJECTED_POSITION = auto()
     IMPOSSIBLE_POSITION = auto()
@@ -67,6 +68,7 @@ _REMARKS = {
     Outcome.NOT_PROVEN: "route not proven best",
     Outcome.DISCOUNTED: "outlier discounted",
     Outcome.SUSPECT: "marked suspect by the source",
+    Outcome.INTERPOLATED: "interpolated level, not fitted",
     Outcome.NO_POSITION: "no airspeed: no position",
     Outcome.REJECTED_POSITION: "no airspeed: position rejected by the source",
     Outcome.IMPOSSIBLE_POSITION: "no airspeed: impossible position",
@@ -81,4 +83,4 @@ NO_POSITION = Outcome.NO_POSITION | Outcome.REJECTED_POSITION | Outcome.IMPOSSIB
 NO_WIND = Outcome.NO_WIND | Outcome.REJECTED_WIND | Outcome.IMPOSSIBLE_WIND
 NO_AIRSPEED = NO_POSITION | NO_WIND | Outcome.IMPOSSIBLE_SPEED
 REASONS = Outcome(sum(_REASONS))
-STATUS = Wording(_REASONS, _REMARKS, always=Outcome.REPEATED)
+STATUS = Wording(_REASONS, _REMARKS, always=Outcome.REPEATED | Outcome.INTERPOLATED)

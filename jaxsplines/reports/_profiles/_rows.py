@@ -21,6 +21,7 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
         | Outcome.NO_TIME.at(np.isnat(time))
         | Outcome.ON_GROUND.at(Flag.ON_GROUND.among(flags))
         | Outcome.REJECTED_TIME.at(Flag.TIME_REJECTED.among(flags))
+        | Outcome.INTERPOLATED.at(Flag.LEVEL_INTERPOLATED.among(flags))
         | Outcome.SUSPECT.at(Flag.SUSPECT.among(flags))
     )
     no_position, no_wind = Flag.POSITION_REJECTED.among(flags), Flag.WIND_REJECTED.among(flags)

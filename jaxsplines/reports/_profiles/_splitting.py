@@ -51,6 +51,7 @@ class Profiles(NamedTuple):
 def split_profiles(given: Stated, timing: Timing, max_gap: float = MAX_GAP) -> Profiles:
     """Order, screen and split the reports. Each core takes a block of aircraft at a time."""
     checked, outcome = check_rows(given)
+    outcome |= Outcome.NO_NEIGHBOUR.at(Outcome.INTERPOLATED.among(outcome))  # until the fit is done
     table = Profiles([], checked, outcome, np.full(len(outcome), -1), np.arange(len(outcome)))
     rows = _rows_of_blocks(checked.run, np.flatnonzero(~REASONS.among(outcome)))
     splitter = _Splitter(table, timing, given.flags, max_gap)

@@ -26,6 +26,7 @@ class Flag(Code):
     WIND_REJECTED = auto()
     SUSPECT = auto()
     TEMPERATURE_IS_VIRTUAL = auto()
+    LEVEL_INTERPOLATED = auto()
 
 
 _MEASURED = (*CANONICAL[2:], "baro_height", "gnss_height", "wind_u", "wind_v")

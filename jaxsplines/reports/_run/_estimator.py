@@ -20,6 +20,7 @@ from .._profiles._sorting import MICROSECONDS
 from .._profiles._splitting import MAX_GAP, Profiles, split_profiles
 from .._profiles._stated import Stated
 from .._profiles._timing import TIMINGS, Timing
+from ._interpolated import fill_interpolated
 from ._kernels import Estimates, JointKernel, SlalomKernel
 from ._plausibility import withdraw_implausible
 from ._recovery import Recovery, attach, screened
@@ -82,7 +83,9 @@ class Estimator:
         used = np.full(len(given.time), -1, np.int32)
         used[reports.row] = device
         del reports
-        return _by_row(profiles, found, used)
+        recovery = _by_row(profiles, found, used)
+        fill_interpolated(given.aircraft, recovery)
+        return recovery
 
     def result(self, reports: Reports, recovery: Recovery, placement: Placement) -> pd.DataFrame:
         """The table that `recover` returns."""

@@ -196,7 +196,7 @@ def test_odb(options, tmp_path):
     assert reports["temperature_quality"].fillna("").tolist()[::3] == [
         "good",
         "",
-        "suspect",
+        "rejected",
         "good",
     ]
     np.testing.assert_array_equal(reports["wind_v"][:3], [np.nan, np.nan, 4.5])

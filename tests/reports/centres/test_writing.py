@@ -65,7 +65,8 @@ def test_an_ioda_copy_gains_the_estimates_and_loses_nothing(write, tmp_path):
     assert {name: after.pop(name) for name in before} == before
     fill, no_time = float(FILL), after["MetaData/recoveredDateTime"][3]["_FillValue"]
     assert {name.split("/")[1]: variable[0] for name, variable in after.items()} == {
-        "instantaneousAltitudeRate": [10, 11, 12, fill, fill],
+        "instantaneousAltitudeRate": [10, 11, 12, 7, 7],
+        "instantaneousAltitudeRateSource": [2, 2, 2, 1, 1],
         "instantaneousAltitudeRateStandardDeviation": [0.5, 1.5, 2.5, fill, fill],
         "recoveredAirspeed": [100, 101, 102, fill, fill],
         "recoveredAirspeedStandardDeviation": [2, 3, 4, fill, fill],
@@ -118,10 +119,14 @@ def test_an_odb_copy_gains_the_estimates_and_loses_nothing(bigendian, tmp_path):
             assert (own.dtype, own.bitfields) == (copied.dtype, copied.bitfields)
     added = pd.concat([frame.dataframe() for frame in new], ignore_index=True)
     rates = [np.nan] * 3 + list(range(10, 21)) + [np.nan]
-    np.testing.assert_array_equal(added["instantaneous_altitude_rate@hdr"], rates)
+    kept = np.nan_to_num(rates, nan=7.5)
+    np.testing.assert_array_equal(added["instantaneous_altitude_rate@hdr"], kept)
+    np.testing.assert_array_equal(
+        added["instantaneous_altitude_rate_source@hdr"], 2 - np.isnan(rates)
+    )
     assert added.loc[3, ["recovered_date@hdr", "recovered_time@hdr"]].tolist() == [20240123, 259]
     assert added["recovered_time@hdr"].isna().tolist() == np.isnan(rates).tolist()
-    np.testing.assert_array_equal(read_reports(copy)["reported_vertical_speed"], rates[3:])
+    np.testing.assert_array_equal(read_reports(copy)["reported_vertical_speed"], kept[3:])
 
 
 def test_what_cannot_be_annotated_leaves_no_file(tmp_path, monkeypatch):
@@ -168,7 +173,7 @@ def test_a_new_ioda_file_is_in_si_units_whatever_the_table_was(tmp_path):
     found = {name: v[0] for name, v in contents(tmp_path / "new.hdf").items() if name}
     assert found["MetaData/stationIdentification"] == ["EU0001", "EU0001", ""]
     assert found["MetaData/dateTime"][:2] == [START, START + 60]
-    assert found[RATE] == [10, 11, FILL]
+    assert found[RATE] == [10, 11, 0]
     assert found["PreQC/airTemperature"] == [1, 13, 2]
     names = ("MetaData/height", "ObsValue/airTemperature", "ObsValue/windEastward")
     np.testing.assert_allclose([found[name][0] for name in names], [304.8, 270, 18.52], rtol=1e-6)

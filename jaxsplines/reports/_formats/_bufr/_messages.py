@@ -29,13 +29,14 @@ class Structure(NamedTuple):
 
 
 class Message(NamedTuple):
-    """One whole message, and where in it two of its sections begin."""
+    """One whole message, where in it two of its sections begin, and its `start` in the file."""
 
     content: bytes
     layout: Structure
     subsets: int
     description_at: int
     data_at: int
+    start: int = 0
 
     @property
     def data(self) -> bytes:
@@ -104,7 +105,7 @@ def _message_at(content: bytes, start: int) -> Message | None:
         descriptors=whole[description_at + 7 : data_at - (description - 7) % 2],
     )
     subsets = int.from_bytes(whole[description_at + 4 : description_at + 6])
-    return Message(whole, layout, subsets, description_at, data_at)
+    return Message(whole, layout, subsets, description_at, data_at, start)
 
 
 def _length(content: bytes, at: int) -> int:

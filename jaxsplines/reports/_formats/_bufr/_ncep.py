@@ -17,9 +17,10 @@ from ._messages import Message
 from ._reports import FIELDS, Reading
 from ._tree import Decoded, Element, Nodes, Repeat, elements, ranks
 
+PREPARED_TYPES = ("AIRCAR", "AIRCFT")
 AIRCRAFT_TYPES = re.compile(r"AIRCAR|AIRCFT|NC004\d{3}")
 _SEQUENCE = re.compile(rb"(3\d{5})([A-Z][\w. ]{7})")
-_BYTE_COUNT = 63000  # opens each subset of an uncompressed message
+BYTE_COUNT = 63000  # opens each subset of an uncompressed message
 _FIRST_LOCAL = 348000
 _FIRST_TRIAL = 16  # subsets
 _PADDING = 16  # bytes; messages are padded to whole words
@@ -36,12 +37,13 @@ _DUMP_MARKS = {"temperature": "QMAT", "wind": "QMWN", "pressure": "QMPR", "heigh
 class Tables(NamedTuple):
     """A run of table messages, and the name that they give to each sequence."""
 
+    messages: list[Message]
     content: bytes
     names: dict[int, str]
 
     def type_of(self, codes: list[int]) -> str | None:
         """The name of a message's type, such as `AIRCAR`, if these tables define it."""
-        code = next((code for code in codes if code != _BYTE_COUNT), 0)
+        code = next((code for code in codes if code != BYTE_COUNT), 0)
         return self.names.get(code) if code >= _FIRST_LOCAL else None
 
 
@@ -49,7 +51,7 @@ def read_tables(messages: list[Message]) -> Tables:
     """The tables in a run of messages."""
     content = b"".join(message.content for message in messages)
     names = {int(code): name.decode().strip() for code, name in _SEQUENCE.findall(content)}
-    return Tables(content, names)
+    return Tables(messages, content, names)
 
 
 def read(messages: dict[int, Message], tables: Tables) -> list[tuple[pd.DataFrame, bool]]:
@@ -79,7 +81,7 @@ def read(messages: dict[int, Message], tables: Tables) -> list[tuple[pd.DataFram
 
 def _pieces(message: Message) -> list[Message]:
     """A message for each subset, so that damage stays in it; none unless their lengths add up."""
-    if message.layout.codes[0] != _BYTE_COUNT:
+    if message.layout.codes[0] != BYTE_COUNT:
         return [message]
     head = bytearray(message.content[8 : message.data_at])
     head[message.description_at - 4 : message.description_at - 2] = (1).to_bytes(2)

@@ -7,7 +7,7 @@ from itertools import groupby
 import pandas as pd
 
 from ...._errors import InputError, NoReportsError
-from ..._layouts._ncep import UNITS
+from ..._layouts._ncep import PREPARED_UNITS, UNITS
 from ..._parsing._columns import CANONICAL, LEVEL_COLUMN
 from ..._parsing._source import Source, counted
 from .._content import check_size
@@ -29,7 +29,7 @@ def read_bufr(content: bytes) -> Source:
     check_size(rows=sum(message.subsets for message in messages if message))
     parts, rows, kind = [], 0, "BUFR"
     tally: dict[str, Counter[str]] = defaultdict(Counter)  # by what became of them, and layout
-    for tables, layout, group in _groups(messages):
+    for tables, layout, group in message_groups(messages):
         name = tables.type_of(layout.codes)
         label = name or " ".join(f"{code:06}" for code in layout.codes[:_MOST_NAMED])
         if name is None:
@@ -62,7 +62,7 @@ def read_bufr(content: bytes) -> Source:
             "; ".join(["no aircraft report in this BUFR file", *losses, *told(_OTHER)])
         )
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-    for name in {"time_interpolated", "second_missing"}.intersection(table):
+    for name in {"time_interpolated", "level_interpolated", "second_missing"}.intersection(table):
         marked = table[name].eq(True).to_numpy()
         table[name] = marked if marked.any() else None
     first = [name for name in CANONICAL[:3] if name in table]
@@ -71,10 +71,12 @@ def read_bufr(content: bytes) -> Source:
     notes += told(_OTHER) + told(_NEWER)
     if LEVEL_COLUMN in table and table[LEVEL_COLUMN].max() > 1:
         notes.append("the levels of a profile message share one time, so they give no rates")
-    return Source(table.infer_objects(), dict(_UNITS), notes, losses, kind="decoded")
+    converted = PREPARED_UNITS if kind == "PREPBUFR" else {}
+    table = table.infer_objects()
+    return Source(table, dict(_UNITS), notes, losses, kind="decoded", converted=converted)
 
 
-def _groups(
+def message_groups(
     messages: list[Message | None],
 ) -> Iterator[tuple[_ncep.Tables, Structure, dict[int, Message]]]:
     """The messages by layout and by their number in the file, with the tables before them."""

@@ -5,14 +5,16 @@ GSI writes `(1x,a10,1x,i5,9(1x,f12.6),1x,i7)`, and reads the fields in free form
 
 import re
 import warnings
+from collections import Counter
 
 import numpy as np
 
 from ...._errors import InputError
+from ..._layouts._ncep import ID_LENGTH
 from ..._parsing._source import counted
 from ._record import GSI_PREDICTORS, NO_TIME, BiasCoefficients, GsiLayout, as_polynomial, diagonal
 
-_ID_WIDTH, _WIDTH, _FIELDS = 10, 12, 12
+_WIDTH, _FIELDS = 12, 12
 _NO_MONTH = 111111  # what GSI itself starts with
 # Fortran's free format would end an id at any of these, or take it for a repeat count.
 _UNREADABLE = re.compile(r"[^!-~]|[,;/*]|^['\"!]")
@@ -64,16 +66,17 @@ def _first_of(month: int) -> np.datetime64:
 def gsi_text(coefficients: BiasCoefficients) -> str:
     values, variance = as_polynomial(coefficients, "GSI's format")
     ids, layout = coefficients.aircraft, coefficients._gsi
-    unreadable = {name for name in ids if len(name) > _ID_WIDTH or _UNREADABLE.search(name)}
-    if unreadable:
+    if layout is None or len(layout.number) != len(ids):
+        ids, layout = _as_gsi_sees(ids), None
+    order = [k for k, name in enumerate(ids) if name]
+    if lost := [name for name, own in zip(coefficients.aircraft, ids, strict=True) if not own]:
         warnings.warn(
-            f"GSI's format cannot hold {counted(len(unreadable), 'id')} that it would misread, "
-            f"such as {min(unreadable)!r}, so those aircraft are left out; a name that ends in "
-            ".json or .nc keeps them",
+            f"GSI's format cannot hold {counted(len(lost), 'id')} that it would misread or take "
+            f"for another, such as {min(lost)!r}, so those aircraft are left out; a name that ends "
+            "in .json or .nc keeps them",
             stacklevel=3,
         )
-    order = [k for k, name in enumerate(ids) if name not in unreadable]
-    if layout is None or len(layout.number) != len(ids):
+    if layout is None:
         order.sort(key=ids.__getitem__)  # GSI searches by first letter
         months = [
             _NO_MONTH if np.isnat(time) else int(str(time.astype("M8[M]")).replace("-", ""))
@@ -93,6 +96,16 @@ def gsi_text(coefficients: BiasCoefficients) -> str:
     for place, comment in reversed(layout.comments):
         lines.insert(place, comment)
     return "\n".join(lines) + "\n"
+
+
+def _as_gsi_sees(ids: tuple[str, ...]) -> list[str]:
+    """Each id cut to the characters that GSI compares; empty where that would not serve."""
+    cut = [name[:ID_LENGTH] for name in ids]
+    times = Counter(cut)
+    return [
+        "" if _UNREADABLE.search(short) or (short != name and times[short] > 1) else short
+        for name, short in zip(ids, cut, strict=True)
+    ]
 
 
 def _field(number: float) -> str:

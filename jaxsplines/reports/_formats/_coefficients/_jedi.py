@@ -71,17 +71,18 @@ def _read(file: Any) -> BiasCoefficients:
         updated,
         relative=str(getattr(file, "reference", "")) == _RELATIVE["reference"],
         origin="jedi",
-        _jedi_names=names,
+        # A file in the early order is no use to today's UFO, so neither are its names.
+        _jedi_names=names if file[_VALUES]["constant"].dimensions[0] == "Record" else None,
     )
 
 
 def write_jedi(coefficients: BiasCoefficients, path: Path) -> None:
     values, variance = as_polynomial(coefficients, "JEDI's format")
-    both, size = ("Variable", "Record"), len(coefficients)
+    both, size = ("Record", "Variable"), len(coefficients)
     seconds = coefficients.updated.astype("M8[s]").view(np.int64)
     with netcdf_file(path, "w") as file:
         file.setncatts(OBS_GROUP | (_RELATIVE if coefficients.relative else {}))
-        for name, length in zip(both, (1, size), strict=True):
+        for name, length in zip(both, (size, 1), strict=True):
             file.createDimension(name, length)
             file.createVariable(name, "i4", name)[:] = np.arange(length)
         file.createVariable(STATION, str, "Record")[:] = np.array(coefficients.aircraft, object)
@@ -89,9 +90,9 @@ def write_jedi(coefficients: BiasCoefficients, path: Path) -> None:
         times = file.createVariable(_TIMES, "i8", "Record")
         times.units = EPOCH_UNITS
         times[:] = np.where(np.isnat(coefficients.updated), 0, seconds)
-        file.createVariable(_COUNTS, "i4", both)[:] = np.rint(coefficients.count)[None]
+        file.createVariable(_COUNTS, "i4", both)[:] = np.rint(coefficients.count)[:, None]
         names = coefficients._jedi_names or PREDICTOR_NAMINGS[0]
         for title, columns in ((_VALUES, values.T), (_VARIANCES, variance.T)):
             group = file.createGroup(title)
             for name, column in zip(names, columns, strict=True):
-                group.createVariable(name, "f4", both)[:] = column[None]
+                group.createVariable(name, "f4", both)[:] = column[:, None]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...._errors import InputError
-from ...._host._extras import import_extra
+from ...._host._extras import ONE_AT_A_TIME, import_extra
 from ..._parsing._numbers import as_text, distinct_texts, shortest_decimals
 from .._content import check_size
 
@@ -26,7 +26,7 @@ def opened(content: bytes) -> Iterator[Any]:
     netcdf = import_extra("netCDF4", "netcdf", "reading netCDF")
     try:
         _check_heaps(content)
-        with netcdf.Dataset("reports", memory=content) as file:
+        with ONE_AT_A_TIME, netcdf.Dataset("reports", memory=content) as file:
             variables = all_variables(file).values()
             rows = max((variable.shape[0] for variable in variables if variable.ndim), default=0)
             check_size(sum(map(_expanded_size, variables)), rows)
@@ -61,7 +61,7 @@ def netcdf_file(path: Path, mode: str) -> Iterator[Any]:
     """An open file, whose library's errors are those of any other file."""
     netcdf = import_extra("netCDF4", "netcdf", "writing netCDF")
     try:
-        with netcdf.Dataset(path, mode) as file:
+        with ONE_AT_A_TIME, netcdf.Dataset(path, mode) as file:
             yield file
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(errno.EIO, str(error)) from error

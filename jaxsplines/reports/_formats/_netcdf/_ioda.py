@@ -9,10 +9,11 @@ import pandas as pd
 
 from ...._errors import InputError
 from ...._host._extras import import_extra
-from ..._layouts._ioda import EPOCH_UNITS, FILLS, JUDGED, OBS_GROUP, RATE, STATION, WRITTEN
+from ..._layouts._ioda import EPOCH_UNITS, FILLS, JUDGED, OBS_GROUP, RATE, RATES, STATION, WRITTEN
+from ..._layouts._ncep import own_marks, report_types
 from ..._parsing._numbers import distinct_texts
 from ..._parsing._reports import Reports
-from ..._parsing._units import SI_UNITS
+from ..._parsing._units import SI_UNITS, squash
 from .._estimates import Recovered, recovered_in, restriction, to_seconds
 from .._header import free_name
 from ._file import netcdf_file
@@ -21,7 +22,8 @@ from ._writing import SOURCE, provenance
 
 _GROUP = "MetaData"
 _MARKS = {"good": 1, "suspect": 3, "rejected": 13}  # NCEP's
-_UNCHECKED = 2
+_UNCHECKED, _LAST_USED = 2, 3
+_SOURCES = "Source of the rate: 2 recovered, 1 as it was given, 0 none and so zero"
 
 
 class _Variable(NamedTuple):
@@ -45,13 +47,19 @@ def _variable(name: str, values: np.ndarray, kind: str = "f4", **attributes: str
     return _Variable(name, filled, attributes)
 
 
-def _estimates(found: Recovered, stated: np.ndarray, time_kind: str = "i8") -> list[_Variable]:
+def _estimates(
+    found: Recovered, own: np.ndarray, stated: np.ndarray, time_kind: str = "i8"
+) -> list[_Variable]:
+    """The first is the rate."""
+
     def variable(name: str, values: Any, what: str, unit: str, kind: str = "f4") -> _Variable:
         return _variable(name, values, kind, units=unit, long_name=what, source=SOURCE)
 
     spread, speed = "StandardDeviation", "m s-1"
+    rate, source = found.rate(own)
     return [
-        variable(RATE, found.vertical_speed, "Vertical speed, positive upwards", speed),
+        variable(RATE, rate, "Vertical speed, positive upwards", speed),
+        variable(f"{RATE}Source", source, _SOURCES, "1", "i4"),
         variable(RATE + spread, found.vertical_speed_sd, "SD of vertical speed", speed),
         variable("recoveredAirspeed", found.airspeed, "True airspeed", speed),
         variable(f"recoveredAirspeed{spread}", found.airspeed_sd, "SD of airspeed", speed),
@@ -62,17 +70,21 @@ def _estimates(found: Recovered, stated: np.ndarray, time_kind: str = "i8") -> l
     ]
 
 
-def annotate_ioda(content: bytes, found: Recovered, stated: np.ndarray, path: Path) -> None:
+def annotate_ioda(
+    content: bytes, found: Recovered, own: np.ndarray, stated: np.ndarray, path: Path
+) -> None:
     """Write the file's own bytes, and then add to them, so that nothing else can change."""
     path.write_bytes(content)
     with netcdf_file(path, "r") as file:
         suffix = "" if _GROUP in file.groups else f"@{_GROUP}"
-        own = file.variables if suffix else file[_GROUP].variables
-        taken = [name.removesuffix(suffix) for name in own if name.endswith(suffix)]
+        present = file.variables if suffix else file[_GROUP].variables
+        taken = [name.removesuffix(suffix) for name in present if name.endswith(suffix)]
         rows = row_dimension(file)
         rows_name, rows_path = rows.name, f"{rows.group().path.rstrip('/')}/{rows.name}"
-        added = _estimates(found, stated, "i8" if file.data_model == "NETCDF4" else "f8")
+        added = _estimates(found, own, stated, "i8" if file.data_model == "NETCDF4" else "f8")
         is_hdf5 = file.disk_format == "HDF5"
+    older = set(map(squash, RATES[1:]))
+    added += [added[0]._replace(name=name) for name in taken if squash(name) in older]
     kept = {v.name: free_name(f"{v.name}Original", taken) for v in added if v.name in taken}
     renamed = {old + suffix: new + suffix for old, new in kept.items()}
     added = [variable._replace(name=variable.name + suffix) for variable in added]
@@ -132,7 +144,8 @@ def write_ioda(frame: pd.DataFrame, reports: Reports, path: Path) -> None:
     if "time_offset" in frame.columns:
         if own := variables.pop(f"{_GROUP}/{RATE}", None):
             variables[f"{own.name}Original"] = own._replace(name=f"{own.name}Original")
-        for variable in _estimates(recovered_in(frame), stated):
+        rate = own.values if own else np.full(len(frame), np.nan)
+        for variable in _estimates(recovered_in(frame), rate, stated):
             variables[variable.name] = variable._replace(name=f"{_GROUP}/{variable.name}")
     with netcdf_file(path, "w") as file:
         file.setncatts(OBS_GROUP | provenance(frame))
@@ -172,14 +185,29 @@ def _report_variables(
         if role in ("latitude", "longitude") or not np.isnan(own.get(role, absent)).all():
             written.add(name.partition("/")[2])
             yield _variable(name, own[role], units=SI_UNITS[role])
-    for role, names in JUDGED.items():
-        verdicts = pd.Series(reports._details.get(role, absent))
-        marks = verdicts.astype(object).map(_MARKS).to_numpy(float, na_value=_UNCHECKED)
-        for name in names.split():
-            if name in written and (role in reports._details or name not in ("height", "pressure")):
-                yield _variable(f"PreQC/{name}", marks, "i4")
+    yield from _marks_and_types(reports, written)
     if np.isfinite(limit).any():
         yield _variable(f"{_GROUP}/dataProviderRestricted", limit, "i4")
+
+
+def _marks_and_types(reports: Reports, written: set[str]) -> Iterator[_Variable]:
+    """NCEP's filters select on these. Its own marks stay, unless a row was since rejected."""
+    types = report_types(reports.table)
+    if has_types := np.isfinite(types).any():
+        yield _variable(f"{_GROUP}/prepbufrReportType", types, "i4")
+    for role, names in JUDGED.items():
+        value = role.removesuffix("_quality")
+        verdicts = pd.Series(reports._details.get(role, np.full(len(reports), np.nan)))
+        marks = verdicts.astype(object).map(_MARKS).to_numpy(float, na_value=_UNCHECKED)
+        own = own_marks(reports.table, value, names)
+        marks = np.where(np.isnan(own) | ((marks > _LAST_USED) & (own <= _LAST_USED)), marks, own)
+        is_observed = value in ("temperature", "wind")
+        for name in filter(written.__contains__, names.split()):
+            if is_observed or role in reports._details or not np.isnan(own).all():
+                yield _variable(f"PreQC/{name}", marks, "i4")
+            if is_observed and has_types:
+                hundred = 200 if value == "wind" else 100
+                yield _variable(f"ObsType/{name}", hundred + types % 100, "i4")
 
 
 def _is_known(role: str, reports: Reports) -> bool:

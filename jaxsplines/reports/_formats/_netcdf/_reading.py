@@ -1,13 +1,12 @@
 """Reports from netCDF: the files of MADIS, IODA and GSI, and any other table of variables."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ...._errors import InputError
-from ...._host._extras import import_extra
+from ...._host._extras import ignoring, import_extra
 from ..._parsing._columns import role_of
 from ..._parsing._source import Source
 from .._content import check_size
@@ -35,8 +34,7 @@ def _read_variables(file: Any, columns: Mapping[str, Hashable | None]) -> Source
         return xarray.open_dataset(store, decode_timedelta=False, decode_coords=False)
 
     named = {str(name).lstrip("/"): str(name) for name in columns.values() if name is not None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
+    with ignoring(xarray.SerializationWarning):
         dataset = dataset_of(file)
         for path in _groups_to_read(file, named):
             for name, variable in dataset_of(file[path]).variables.items():

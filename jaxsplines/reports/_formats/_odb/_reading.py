@@ -3,7 +3,6 @@
 import io
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...._errors import InputError, NoReportsError
-from ...._host._extras import import_extra
+from ...._host._extras import ignoring, import_extra
 from ..._layouts._decoding import Decoded, decode
 from ..._layouts._fields import Fields
 from ..._layouts._odb import ODB
@@ -54,9 +53,8 @@ def _loader(frames: list[OdbFrame]) -> Iterator[Callable[[str], list[pd.Series]]
     native = "<" if sys.byteorder == "little" else ">"
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        warnings.catch_warnings(),
+        ignoring(message="The copy keyword"),  # of pandas, as the library uses it
     ):
-        warnings.filterwarnings("ignore", "The copy keyword")  # of pandas, as the library uses it
         try:
             if all(frame.order == native for frame in frames):
                 path = Path(folder, "sound.odb")  # the compiled decoder reads only from files

@@ -16,17 +16,21 @@ _MISSING_INTEGER, _MISSING_REAL = 2147483647, -2147483647.0
 _STORED_MISSING_REAL = np.finfo(np.float32).tiny  # how the codec `short_real` stores that
 
 
-def annotate_odb(frames: list[OdbFrame], found: Recovered, stated: np.ndarray, path: Path) -> None:
+def annotate_odb(
+    frames: list[OdbFrame], found: Recovered, own: np.ndarray, stated: np.ndarray, path: Path
+) -> None:
     """Write each row's own bytes and then its estimates, so that nothing else can change."""
     times = pd.DatetimeIndex(found.times(stated))
+    rate, source = found.rate(own)
     integers = {
+        f"{RATE}_source": source.astype(float),
         "recovered_date": np.asarray(10_000 * times.year + 100 * times.month + times.day, float),
         "recovered_time": np.asarray(
             10_000 * times.hour + 100 * times.minute + times.second, float
         ),
     }
     reals = {
-        RATE: found.vertical_speed,
+        RATE: rate,
         f"{RATE}_sd": found.vertical_speed_sd,
         "recovered_airspeed": found.airspeed,
         "recovered_airspeed_sd": found.airspeed_sd,

@@ -2,12 +2,12 @@
 
 import io
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...._host._extras import ignoring
 from ..._parsing._numbers import TEXT
 
 # Before 3.1, pandas by default rounds the last digit of some numbers wrongly.
@@ -26,8 +26,7 @@ def split_cells(
         return pd.DataFrame(dict.fromkeys(range(len(names)), ())).set_axis(names, axis=1), None
 
     def parse(numeric: set[int]) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        with ignoring(pd.errors.DtypeWarning):
             return pd.read_csv(
                 io.BytesIO(body),
                 sep=delimiter,

@@ -1,14 +1,20 @@
 """Which aircraft made each report, judged by what the id columns hold as well as by their names."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...._numerics._limits import FASTEST_FLIGHT
+from ..._parsing._columns import role_of
 from ..._parsing._numbers import MISSING, distinct_texts, text_array
 from .._cells import Cells
+from ._steps import Steps
 
+_SHORTEST_FLIGHT, _LONGEST_SILENCE = 10, 1800.0  # reports, and s
+_STEEP_CLIMB, _SCALE_HEIGHT = 30.0, 7500.0  # m/s, and m
 _PLACEHOLDER = re.compile(
     r"(?![a-lo-tvwy13-8])"  # which rules out most ids at their first letter
     r"[\W_]*(?:missing|unknown|unkn?|masked|no[ _-]?(?:id|reg|tail|flight|call ?sign))?[\W_]*"
@@ -30,7 +36,8 @@ def read_ids(table: Cells, time: np.ndarray, lone_id: str) -> Any:
     """Each row's id, from the best column and, where that has none, from the next."""
     if not table.has("aircraft"):
         table.notes.append("all rows taken as one aircraft")
-        return text_array([lone_id], np.zeros(len(time), int))
+        platform = str(table.source.attributes.get("platform_name", "")).strip()
+        return text_array([platform or lone_id], np.zeros(len(time), int))
     columns = [table.column("aircraft"), *table.spare.get("aircraft", [])]
     best, *others = (_clean(table, table.at(column)) for column in columns)
     used = [best.name]
@@ -45,6 +52,29 @@ def read_ids(table: Cells, time: np.ndarray, lone_id: str) -> Any:
     if best.as_typed and used == ["aircraft"]:
         table.verbatim.add("aircraft")
     return text_array(best.texts, best.codes)
+
+
+def require_one_flight(table: Cells, values: Mapping[str, Any]) -> None:
+    """A table with no ids must say that it is one flight, or its rows must show that."""
+    if table.source.is_one_flight:
+        return
+    rows = np.flatnonzero(~np.isnat(values["time"]))
+    seconds = np.diff(values["time"][rows]) / np.timedelta64(1, "s")
+    steps = Steps.of(rows[:-1], rows[1:], seconds, values)
+    climb = np.abs(steps.change(values.get("height", np.nan)))
+    if np.isnan(climb).all() and "pressure" in values:
+        climb = _SCALE_HEIGHT * np.abs(steps.change(np.log(np.maximum(values["pressure"], 1))))
+    longest = seconds + (60 if (seconds % 60 == 0).all() else 1)
+    breaks = (seconds < 0) | (seconds > _LONGEST_SILENCE) | (climb > _STEEP_CLIMB * longest + 30)
+    breaks |= steps.metres > FASTEST_FLIGHT * longest + 2000
+    unused = (cells for name, cells in table.table.items() if not role_of(str(name)))
+    may_be_ids = (1 < c.nunique() <= len(c) / 2 for c in unused if _is_words(c))
+    if len(rows) < _SHORTEST_FLIGHT or breaks.any() or any(may_be_ids):
+        raise table.missing(["aircraft"])
+
+
+def _is_words(cells: pd.Series) -> bool:
+    return cells.dtype.kind == "O" and any(map(str.isalpha, str(cells.iloc[0])))
 
 
 def _clean(table: Cells, cells: pd.Series) -> _Ids:

@@ -18,6 +18,18 @@ class Steps(NamedTuple):
     seconds: np.ndarray
     metres: np.ndarray
 
+    @classmethod
+    def of(
+        cls, start: np.ndarray, end: np.ndarray, seconds: np.ndarray, values: Mapping[str, Any]
+    ) -> "Steps":
+        steps = cls(start, end, seconds, start * np.nan)
+        if "latitude" not in values or "longitude" not in values:
+            return steps
+        with np.errstate(invalid="ignore", over="ignore"):
+            east = (steps.change(values["longitude"]) + 180) % 360 - 180
+            east *= np.cos(np.radians(values["latitude"][start]))
+            return steps._replace(metres=_DEGREE * np.hypot(east, steps.change(values["latitude"])))
+
     def change(self, values: Any) -> np.ndarray:
         """How much a column grows over each step."""
         return values[self.end] - values[self.start] if np.ndim(values) else self.seconds * np.nan
@@ -38,10 +50,4 @@ def steps_between(values: Mapping[str, Any], least: float = 1.0) -> Steps:
     rows = rows[np.diff(keys, prepend=np.nan).any(axis=0)]
     follows = (np.diff(aircraft[rows]) == 0) & (np.diff(seconds[rows]) < 4000 * least)
     start, end = rows[:-1][follows], rows[1:][follows]
-    steps = Steps(start, end, seconds[end] - seconds[start], start * np.nan)
-    if "latitude" not in values or "longitude" not in values:
-        return steps
-    with np.errstate(invalid="ignore", over="ignore"):
-        east = (steps.change(values["longitude"]) + 180) % 360 - 180
-        east *= np.cos(np.radians(values["latitude"][start]))
-        return steps._replace(metres=_DEGREE * np.hypot(east, steps.change(values["latitude"])))
+    return Steps.of(start, end, seconds[end] - seconds[start], values)
