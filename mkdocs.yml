@@ -47,7 +47,8 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How to:
-      - Annotate a JEDI file: jedi.md
+      - With GSI: gsi.md
+      - With JEDI: jedi.md
       - Work from PREPBUFR: prepbufr.md
       - Fit your own fleet: own-fleet.md
       - Use your own model in 4D-Var: own-model.md
