@@ -255,7 +255,7 @@ class Cells:
 def _is_marker(heights: np.ndarray) -> np.ndarray:
     """9999 is a possible height, but not if it is far commoner than those around it."""
     marked = np.floor(heights) == _NO_HEIGHT
-    if (count := np.count_nonzero(marked)) < 2:
+    if (count := np.count_nonzero(marked)) < 3:  # screening catches so few
         return marked & False
     return marked & (count > np.count_nonzero(np.abs(heights - _NO_HEIGHT) < 20) - count)
 

@@ -60,7 +60,8 @@ def _is_too_low(reports: SortedReports, ground_speed: np.ndarray) -> np.ndarray:
     found = np.zeros(len(top), bool)
     for height, speed in _TOO_LOW.items():
         found |= (top < height) & (runs.count(ground_speed > speed) > _THROUGHOUT * runs.size)
-    return found & is_long
+    # Level flight is level in any unit.
+    return found & is_long & (top > runs.reduce(np.minimum, np.abs(reports.height)))
 
 
 def _is_contradictory(reports: SortedReports, climb: np.ndarray) -> np.ndarray:

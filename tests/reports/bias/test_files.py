@@ -49,11 +49,11 @@ def test_jedis_file_has_the_converters_layout(tmp_path):
         assert list(file["stationIdentification"][:]) == ["00000500", "EU0001"]
         assert file["Variables"][0] == "airTemperature"
         assert file["lastUpdateTime"][0] == 1_601_510_400
-        assert file["numberObservationsUsed"][:].tolist() == [[12, 0]]
-        slope = file["BiasCoefficients/aircraftAscentRate"]
-        assert (slope.dimensions, slope.dtype) == (("Variable", "Record"), np.float32)
-        variance = file["BiasCoefficientErrors/aircraftAscentRate_order_2"]
-        np.testing.assert_allclose(variance[:], [[2.6e-5, 0]], rtol=1e-6)
+        assert file["numberObservationsUsed"][:].tolist() == [[12], [0]]
+        slope = file["BiasCoefficients/instantaneousAltitudeRate"]
+        assert (slope.dimensions, slope.dtype) == (("Record", "Variable"), np.float32)
+        variance = file["BiasCoefficientErrors/instantaneousAltitudeRate_order_2"]
+        np.testing.assert_allclose(variance[:], [[2.6e-5], [0]], rtol=1e-6)
 
 
 def test_jedis_newer_names_and_older_order_are_read_and_a_gap_is_refused(tmp_path):

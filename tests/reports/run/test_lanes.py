@@ -129,7 +129,7 @@ def test_a_table_in_blocks_gives_what_it_gives_whole(method, monkeypatch):
     table.loc[80:103, "time"] += pd.Timedelta(hours=2)
     table = pd.concat([table, table[::11]]).sample(frac=1, random_state=0)
     whole, blocks = recover(table, method), []
-    monkeypatch.setattr(_splitting, "_BLOCK_REPORTS", 25)
+    monkeypatch.setattr(_splitting, "_BLOCK_REPORTS", 10)
     monkeypatch.setattr(_splitting, "on_cores", lambda f, rows: blocks.extend(rows) or map(f, rows))
     pd.testing.assert_frame_equal(recover(table, method), whole, rtol=1e-10, atol=1e-10)
     assert whole["profile"].max() == 8

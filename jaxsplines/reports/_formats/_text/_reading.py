@@ -75,7 +75,8 @@ def read_text(
     plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
     table, unread = None, {}
     rows = body.count(b"\n") + (not body.endswith(b"\n"))
-    check_size(8 * len(header) * rows, rows)
+    filled = min(rows, len(body) - rows + 1)  # a blank line gives no cells
+    check_size(8 * len(header) * filled, filled)
     if _is_regular(body, delimiter, len(header), rows):
         table, source.spelt = _parse(body, delimiter, header, columns, plain)
     if table is None:

@@ -18,6 +18,7 @@ _FACTORS = (_FOOT, 1 / _FOOT, 100 * _FOOT, 1 / (100 * _FOOT), 1000 * _FOOT, 1000
 _SLOWEST_FLIGHT = 25.0  # m/s
 _LAPSE_RATE = 0.0065  # K/m
 _WARMEST_AT_10_KM = 248.0  # K
+_TOP_LEVEL = 700.0  # no height in kilometres or flight levels is more
 _FEWEST, _SAMPLE = 4, 20_000
 
 
@@ -84,12 +85,14 @@ def _against_temperature(values: Mapping[str, Any], temperature: np.ndarray) -> 
     if telling.sum() < 2 * _FEWEST:
         return None
     lapse = cooling[telling] / rise[telling]
-    if np.mean(lapse > 12 * _LAPSE_RATE) > 0.8:
-        return f"the air would cool by {1000 * np.median(lapse):.0f} K in a kilometre"
+    rows, ignore = steps.end[telling], " (or ignore the temperature, with --column temperature=)"
+    is_shallow = np.max(values["height"][rows]) < _TOP_LEVEL and np.ptp(temperature[rows]) > 5
+    if is_shallow and np.mean(lapse > 12 * _LAPSE_RATE) > 0.8:
+        return f"the air would cool by {1000 * np.median(lapse):.0f} K in a kilometre{ignore}"
     high = temperature[:_SAMPLE][values["height"][:_SAMPLE] > 10_000]
     is_warm = len(high) >= _FEWEST and np.mean(high > _WARMEST_AT_10_KM) > 0.5
     if is_warm and _is_near(np.median(lapse), _FOOT * _LAPSE_RATE):
-        return "the air above 10 km would be as warm as it is above 10,000 feet"
+        return f"the air above 10 km would be as warm as it is above 10,000 feet{ignore}"
     return None
 
 
