@@ -10,6 +10,7 @@ import pandas as pd
 from ..._errors import InputError, require_one_of
 from ..._host._devices import Placement
 from ..._host._files import PathLike
+from ..._host._memory import release_freed_memory
 from ...bias import PREDICTORS
 from .._formats._coefficients._files import load_coefficients
 from .._formats._coefficients._record import GSI_PREDICTORS, BiasCoefficients
@@ -105,6 +106,7 @@ def correct_temperatures(
     tails = prior.aircraft if prior.origin == "gsi" else None
     observed = observe(reports, given, recovery, reference != "neighbours", tails)
     del given, recovery
+    release_freed_memory()
     with placement.scope():
         correction = _correct(result, notes, observed, reference, prior, fit)
     if unit := reports._form.temperature_unit:

@@ -3,7 +3,7 @@
 They run on the device and in the precision that the caller has set. Results come back in float64.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ... import bias
 from ..._host._compiled import compiler_options
+from ..._host._memory import release_freed_memory
 from ._evidence import MODEL, Evidence
 from ._fleets import MOST_SHARED
 from ._observed import Speeds
@@ -96,12 +97,18 @@ def fit(
     prior = bias.BiasPrior(*padded, **fleet._asdict(), shared=shared)
     samples = int(np.clip(_SAMPLED_PROFILES // profiles, 8, 64))
     quick = rows <= _SMALL and comparisons.difference.device  # pyright: ignore
-    found = jax.tree.map(np.asarray, _fitter(samples, quick)(comparisons, prior))
+    fitter = _fitter(samples, quick)
+    if rows > _SMALL:  # so that compiling and running do not each add to the peak of memory
+        del columns
+        release_freed_memory()
+        fitter = fitter.lower(comparisons, prior).compile()
+        release_freed_memory()
+    found = jax.tree.map(np.asarray, fitter(comparisons, prior))
     return jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, found)
 
 
 @cache
-def _fitter(samples: int, quick_on: Any) -> Callable:
+def _fitter(samples: int, quick_on: Any) -> Any:
     def run(comparisons: bias.Comparisons, prior: bias.BiasPrior) -> bias.BiasFit:
         settings = {"samples": samples, "tolerance": _TOLERANCE, "max_steps": _MOST_STEPS}
         return bias.fit_bias(comparisons, prior, key=jax.random.key(0), **settings)
