@@ -20,6 +20,7 @@ from ._statistics import group_means, robust_sd
 _BEYOND_FLEET, _SURPRISING, _SUPPORTING, _ODD_LEG = 3.0, 3.5, 2.5, 4.5
 _LEG_VARIANCE, _WEATHER_VARIANCE, _LEAST_NOISE = 0.35**2, 0.3**2, 0.3  # K^2, K^2 and K
 _FEWEST = 6  # aircraft, for their median and their scatter to mean anything
+_LARGEST_THIN_STEP = 3.0  # K, however wide the fleet
 _SMALLEST_COMMON_STEP = 0.3  # K; a model's own bias wanders by less
 
 
@@ -91,17 +92,22 @@ def find_changes(
         np.bincount(owner[sightings.leg], weight, count)
         for weight in (None, sightings.partner != MODEL)
     )
-    limit[is_new & (meetings == 1) & (with_others == 1)] = _SUPPORTING  # one word against another
+    is_thin = is_new & (meetings == 1) & (with_others == 1)  # one word against another
+    limit[is_thin] = _SUPPORTING
+
+    def are_surprising(tested: _Tested) -> np.ndarray:
+        step, score = tested.pooled(count)
+        return (np.abs(score) > limit) | (is_thin & (np.abs(step) > _LARGEST_THIN_STEP))
+
     for _ in range(2):
-        surprising = np.abs(tested.pooled(count)[1]) > limit
+        surprising = are_surprising(tested)
         heeded = ~np.append(surprising[owner], False)[sightings.partner]
         if heeded.all():
             break
         heard = np.bincount(owner[sightings.leg], heeded, count) > 0
         heeded |= ~heard[owner[sightings.leg]]
         tested = _test(_Sightings(*(part[heeded] for part in sightings)), owner, doubt, is_new)
-    step, score = tested.pooled(count)
-    surprising = np.abs(score) > limit
+    (step, score), surprising = tested.pooled(count), are_surprising(tested)
 
     along = tested.score * np.sign(score)[tested.owner]
     strongest = np.full(count, -np.inf)

@@ -24,6 +24,7 @@ MAX_GAP = 1800.0
 _SHORTEST_STOP = 480.0  # s
 _HIGHEST_AIRFIELD = 4500.0  # m
 _CIRCUIT_HEIGHT = 300.0  # m
+_FEW_CONFLICTS = 5
 _BLOCK_REPORTS = 90_000
 
 
@@ -141,7 +142,11 @@ class _Splitter(NamedTuple):
     def _screened(self, reports: SortedReports) -> SortedReports:
         reports = self._without(reports, height_spikes(reports), Outcome.SPIKE)
         reports = self._without(reports, end_spikes(reports), Outcome.SPIKE)
-        reports = self._without(reports, conflicting_heights(reports), Outcome.CONFLICT)
+        conflicts, runs = conflicting_heights(reports), reports.runs
+        # Where most of a flight's times are belied, those of the rest are no better.
+        is_belied = runs.spread(runs.count(conflicts) > np.maximum(runs.size / 2, _FEW_CONFLICTS))
+        reports = self._without(reports, conflicts, Outcome.CONFLICT)
+        reports = self._without(reports, is_belied[~conflicts], Outcome.CONTRADICTORY)
         stray = stray_positions(reports)
         self.table.outcome[reports.row[stray]] |= Outcome.IMPOSSIBLE_POSITION
         reports.latitude[stray] = reports.longitude[stray] = np.nan

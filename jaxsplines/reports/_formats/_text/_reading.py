@@ -75,7 +75,7 @@ def read_text(
     plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
     table, unread = None, {}
     rows = body.count(b"\n") + (not body.endswith(b"\n"))
-    filled = min(rows, len(body) - rows + 1)  # a blank line gives no cells
+    filled = rows - sum(len(gap[0]) - 1 for gap in re.finditer(b"\n\n+", body))
     check_size(8 * len(header) * filled, filled)
     if _is_regular(body, delimiter, len(header), rows):
         table, source.spelt = _parse(body, delimiter, header, columns, plain)
