@@ -52,6 +52,11 @@ def biases(t):
 SOLVERS = {
     "bias.fit_bias": biases,
     "splines.fit_spline": lambda t: splines.fit_spline(moved(t), Y).slopes,
+    "splines.fit_smoothing": lambda t: (
+        splines.fit_smoothing(
+            np.arange(8.0), np.sin(np.arange(8.0) * t * 2) + FIELDS.ravel()[:8] / 9
+        ).spline.values
+    ),
     "splines.fit_bounded": lambda t: splines.fit_bounded(moved(t), Y, Y + 0.1).spline.slopes,
     "splines.fit_slalom": lambda t: (
         splines.fit_slalom([0, 0, 0, 2], Y + t * X, half_gate=0.6, time_scale=2.0).time

@@ -64,12 +64,12 @@ def factorise(band: Float[Array, "n width"]) -> Factor:
     in_levels = jax.jit(partial(_cyclic_reduction.factorise, rounding=rounding))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_levels, band))
     return by_platform(
-        cpu=lambda: Factor(_cholesky(band, rounding), blank),
+        cpu=lambda: Factor(cholesky(band, rounding), blank),
         accelerator=lambda: Factor(jnp.zeros_like(band), in_levels(band)),
     )
 
 
-def _cholesky(band: Float[Array, "n width"], rounding: float) -> Float[Array, "n width"]:
+def cholesky(band: Float[Array, "n width"], rounding: float) -> Float[Array, "n width"]:
     """The band of the Cholesky factor, with each diagonal entry replaced by its reciprocal."""
     width = band.shape[1]
 
@@ -88,7 +88,7 @@ def _cholesky(band: Float[Array, "n width"], rounding: float) -> Float[Array, "n
 
 
 def substitute(factor: Float[Array, "n width"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve with a factor from `_cholesky`, by one sweep down and one up."""
+    """Solve with a factor from `cholesky`, by one sweep down and one up."""
 
     def down(owed: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         column, value = inputs

@@ -1,14 +1,17 @@
 """Least squares whose equations each hold a few neighbouring unknowns, in linear time."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._banded import substitute, substitute_back
+from ._banded import cholesky, substitute, substitute_back
 from ._implicit import frozen, implicit, jvp_of
 from ._linalg import has_full_rank
+
+_MANY = 4096
 
 
 class Equations(NamedTuple):
@@ -26,39 +29,76 @@ class Equations(NamedTuple):
         return jnp.sum(self.entries * x[jnp.clip(self.columns, 0, x.size - 1)], axis=1)
 
     def column_sums(self, values: Array, size: int) -> Array:
-        places = jnp.clip(self.columns, 0, size - 1)
-        return jnp.zeros_like(values, shape=size).at[places].add(values)
+        """Adding whole rows at their first column is quicker than each entry at its own."""
+        width = values.shape[1]
+        rows = jnp.zeros_like(values, shape=(size + width, width))
+        rows = rows.at[self.columns[:, 0] + width].add(values, mode="promise_in_bounds")
+        return jnp.sum(
+            jnp.stack([rows[width - k : size + width - k, k] for k in range(width)]),
+            0,
+            values.dtype,
+        )
 
     def pull(self, misfits: Array, size: int) -> Array:
         """A' W misfits."""
         return self.column_sums(self.entries * (self.weights * misfits)[:, None], size)
 
 
-def least_squares(equations: Equations, size: int) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+def least_squares(
+    equations: Equations, size: int, may_be_determined: Callable[[], Array]
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The `size` unknowns of least misfit, and whether they are determined; if not, zeros.
 
-    Rotations find them, since the normal equations would lose twice the digits.
+    Rotations find them, since the normal equations would lose twice the digits. Many equations
+    that are well conditioned have digits to spare, and then neither those nor the caller's own
+    test is needed.
     """
     held = frozen(equations)
-    triangle = _triangulate(held, size)
-    factor = jnp.concatenate([1 / triangle[:, :1], triangle[:, 1:-1]], axis=1)
+    lengths = jnp.sqrt(held.column_sums(held.weights[:, None] * held.entries**2, size))
 
-    # Inverse iteration from an irregular start finds the norm of the inverse with unit columns.
-    entries = jnp.sqrt(held.weights)[:, None] * held.entries
-    lengths = jnp.sqrt(held.column_sums(entries**2, size))
+    def by_rotations(_: Any = None) -> tuple[Array, Array, Array, Array]:
+        triangle = _triangulate(held, size)
+        factor = jnp.concatenate([1 / triangle[:, :1], triangle[:, 1:-1]], axis=1)
+        counted = (held.entries != 0) & (held.weights > 0)[:, None]
+        terms = held.column_sums(counted.astype(jnp.int32), size).max()
+        determined = has_full_rank(_magnification(factor, lengths), terms) & may_be_determined()
+        factor = jnp.where(determined, factor, 0)
+        solution = substitute_back(factor, jnp.where(determined, triangle[:, -1], 0))
+        return solution, factor, determined, jnp.asarray(True)
+
+    if len(held.targets) < max(_MANY, 8 * size):
+        solution, factor, determined, _ = by_rotations()
+    else:
+        # Under `vmap` a loop runs only if some member needs it, where a branch always would.
+        first = _by_normal_equations(held, size, lengths)
+        solution, factor, determined, _ = jax.lax.while_loop(lambda s: ~s[3], by_rotations, first)
+    return implicit(solution, (equations, factor), _change_of_solution), determined
+
+
+def _magnification(factor: Array, lengths: Array) -> Array:
+    """The norm of the inverse, with unit columns, by inverse iteration from an irregular start."""
 
     def magnify(vector: Array, _: None) -> tuple[Array, Array]:
         image = lengths * substitute(factor, lengths * vector / jnp.linalg.norm(vector))
         return image, jnp.linalg.norm(image)
 
-    start = 0.5 + jnp.sin(jnp.arange(size, dtype=factor.dtype) ** 1.5) + 0 * lengths
-    magnification = jnp.sqrt(jax.lax.scan(magnify, start, length=2)[1][-1])
-    terms = held.column_sums((entries != 0).astype(jnp.int32), size).max()
-    determined = has_full_rank(magnification, terms)
+    start = 0.5 + jnp.sin(jnp.arange(len(lengths), dtype=factor.dtype) ** 1.5) + 0 * lengths
+    return jnp.sqrt(jax.lax.scan(magnify, start, length=2)[1][-1])
 
-    factor = jnp.where(determined, factor, 0)
-    solution = substitute_back(factor, jnp.where(determined, triangle[:, -1], 0))
-    return implicit(solution, (equations, factor), _change_of_solution), determined
+
+def _by_normal_equations(equations: Equations, size: int, lengths: Array) -> tuple[Array, ...]:
+    """The solution after one refinement, the factor, and twice whether they can be trusted."""
+    entries, width = equations.entries, equations.entries.shape[1]
+    weighted, eps = equations.weights[:, None] * entries, float(jnp.finfo(entries.dtype).eps)
+    later = (jnp.pad(entries[:, offset:], ((0, 0), (0, offset))) for offset in range(width))
+    band = jnp.stack([equations.column_sums(weighted * own, size) for own in later], axis=1)
+    factor = cholesky(band, width * eps)
+    solution = substitute(factor, equations.pull(equations.targets, size))
+    solution += substitute(
+        factor, equations.pull(equations.targets - equations.apply(solution), size)
+    )
+    is_sound = (factor[:, 0] > 0).all() & (_magnification(factor, lengths) < eps**-0.2)
+    return solution, factor, is_sound, is_sound
 
 
 def _triangulate(equations: Equations, size: int) -> Array:

@@ -174,7 +174,8 @@ def _chain(derivatives: list[Array]) -> tuple[Array, Array]:
 
 
 def _spline_derivatives(x: Array) -> tuple[Array, Array]:
-    spline = splines.Spline(*map(jnp.asarray, (_NODES, _VALUES, _noise(5), 1.2, 5, 0)))
+    nodes, values, tension, count, status = map(jnp.asarray, (_NODES, _VALUES, 1.2, 5, 0))
+    spline = splines.Spline(nodes, values, jnp.asarray(_noise(5)), tension, count, status)
     return _chain([spline.integral(0, x), *(spline(x, order) for order in range(4))])
 
 

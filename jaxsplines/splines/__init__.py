@@ -1,4 +1,4 @@
-"""Tension, cubic and B-splines, bounded fits, slalom routes and kernel smoothers."""
+"""Tension, cubic, smoothing and B-splines, bounded fits, slalom routes and kernel smoothers."""
 
 from .._numerics._projection import Projection
 from ._bounded import BoundedFit, fit_bounded
@@ -8,6 +8,7 @@ from ._interpolate import fit_spline
 from ._reference import fit_bounded_reference
 from ._slalom import SlalomFit, fit_slalom
 from ._smoothing import Smoothed, smooth_steps
+from ._smoothing_spline import SmoothingFit, fit_smoothing
 from ._spline import Spline
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Projection",
     "SlalomFit",
     "Smoothed",
+    "SmoothingFit",
     "Spline",
     "bspline_basis",
     "bspline_integrals",
@@ -27,6 +29,7 @@ __all__ = [
     "fit_bounded_reference",
     "fit_bspline",
     "fit_slalom",
+    "fit_smoothing",
     "fit_spline",
     "schoenberg_whitney",
     "smooth_steps",

@@ -4,16 +4,21 @@ Order k means degree k - 1. As in SciPy, n + k knots carry n B-splines, and colu
 the one supported on `knots[i]` to `knots[i + k]`. Equation numbers are those of Subias (2015).
 """
 
+import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics._arrays import Given, as_floats, as_integer, as_switch, require_shape
 from .._numerics._projection import base_interval, knots_are_sorted
+from . import _roots
+from ._curves import for_each, last_at_or_before, taylor, taylor_limit
 
 
 def checked_order(order: Any, knots: Array) -> int:
@@ -71,8 +76,7 @@ def nonzero_splines(
         jnp.sum(knots <= lower, dtype=jnp.int32) - 1,
         jnp.sum(knots < upper, dtype=jnp.int32) - 1,
     )
-    search = "compare_all" if knots.size <= 256 else "scan"
-    interval = jnp.clip(jnp.searchsorted(knots, x, side="right", method=search) - 1, first, last)
+    interval = jnp.clip(last_at_or_before(knots, x), first, last)
     near = repeat_ends(knots, order - 1, order - 1)[
         interval + jnp.arange(2 * order, dtype=jnp.int32)
     ]
@@ -191,22 +195,41 @@ class BSpline(eqx.Module):
 
     As in SciPy, it is that sum on the base interval, from `knots[order - 1]` to `knots[-order]`.
     With clamped knots, or fewer than `2 * order`, that is from the first knot to the last.
+    Batches and arrays of values give results laid out as a `Spline`'s are.
 
     **Arguments:**
 
     - `knots`: in order; they may repeat.
-    - `coefficients`: one per B-spline, `len(knots) - order` in all.
+    - `coefficients`: a number or an array for each B-spline, `len(knots) - order` in all.
     - `order`: degree plus one.
     """
 
     knots: Float[Array, " knots"]
-    coefficients: Float[Array, " n"]
+    coefficients: Float[Array, "n *channels"]
     order: int = eqx.field(static=True)
 
     def __init__(self, knots: Any, coefficients: Any, order: int) -> None:
         self.knots, self.coefficients = as_floats(knots=knots, coefficients=coefficients)
         self.order = order = checked_order(order, self.knots)
-        require_shape("coefficients", self.coefficients, (self.knots.size - order,))
+        wanted = self.knots.size - order, *self.coefficients.shape[1:]
+        require_shape("coefficients", self.coefficients, wanted)
+
+    @classmethod
+    def from_scipy(cls, spline: Any) -> "BSpline":
+        """From SciPy's `BSpline`, or a tuple `(t, c, k)`, whose coefficients may be padded."""
+        knots, coefficients, degree = getattr(spline, "tck", spline)
+        if getattr(spline, "extrapolate", True) == "periodic":
+            warnings.warn("beyond its base interval this spline will not be periodic", stacklevel=2)
+        if isinstance(coefficients, list) and np.ndim(coefficients) == 2:  # as from `splprep`
+            coefficients = np.transpose(coefficients)
+        return cls(knots, coefficients[: len(knots) - degree - 1], degree + 1)
+
+    def to_scipy(self) -> Any:
+        """The same spline as SciPy's `BSpline`. It runs on the host, and takes no batch."""
+        from scipy.interpolate import BSpline
+
+        require_shape("knots", self.knots, ("n",))
+        return BSpline(np.array(self.knots), np.array(self.coefficients), self.order - 1)
 
     def __call__(
         self,
@@ -214,39 +237,95 @@ class BSpline(eqx.Module):
         derivative: int = 0,
         *,
         extrapolate: bool = True,
-    ) -> Float[Array, "*points"]:
+    ) -> Float[Array, "..."]:
         """Evaluate the spline, from the `order` B-splines that are not zero at each point.
 
         **Arguments:**
 
-        - `x`: points, of any shape.
+        - `x`: points, of any shape. Infinity gives the limit.
         - `derivative`: how many times to differentiate.
         - `extrapolate`: continue the first and last polynomial pieces beyond the base interval.
           If false, the value there is NaN. The ends themselves are inside.
         """
         derivative = as_integer("derivative", derivative, least=0)
-        x, _ = as_floats(x=x, knots=self.knots, missing=["x"])
-        return _evaluate(self, x, derivative, as_switch("extrapolate", extrapolate))
+        x, extrapolate = self._points("x", x), as_switch("extrapolate", extrapolate)
+        return self._compiled(_evaluate, x, derivative, extrapolate)
 
     def antiderivative(self) -> "BSpline":
         """The spline of the next order that integrates the B-splines from the first knot."""
-        running = jnp.cumsum(self.coefficients * _areas(self.knots, self.order))
+        if self.knots.ndim > 1:
+            return jax.vmap(BSpline.antiderivative)(self)
         # As many more knots at each end as keep the base interval where it is.
         more = 1 if self.knots.size >= 2 * self.order else self.order
-        coefficients = jnp.pad(repeat_ends(running, 0, more - 1), (more, 0))
-        return BSpline(repeat_ends(self.knots, more, more), coefficients, self.order + 1)
+
+        def integrated(spline: "BSpline") -> Array:
+            running = jnp.cumsum(spline.coefficients * _areas(self.knots, self.order))
+            return jnp.pad(repeat_ends(running, 0, more - 1), (more, 0))
+
+        knots = repeat_ends(self.knots, more, more)
+        return BSpline(knots, for_each(self, integrated), self.order + 1)
+
+    def integral(self, start: Any, end: Any) -> Float[Array, "..."]:
+        """The integral from `start` to `end`, which may lie beyond the base interval."""
+        start, end = jnp.broadcast_arrays(self._points("start", start), self._points("end", end))
+        whole = self.antiderivative()
+        return whole(end) - whole(start)
+
+    def solve(self, y: Any) -> Float[Array, "..."]:
+        """Every x in the base interval at which the spline equals `y`, as for `Spline.solve`."""
+        return self._compiled(
+            _roots.solutions_for, jnp.asarray(self._points("y", y), self.knots.dtype)
+        )
+
+    def extrema(self) -> tuple[Array, Array]:
+        """The x and the value of each maximum and minimum inside the base interval, corners too."""
+        return self._compiled(_roots.extrema)
+
+    def _points(self, name: str, x: Any) -> Array:
+        return as_floats(**{name: x}, knots=self.knots, missing=[name])[0]
+
+    def _layout(self) -> tuple[int, tuple[int, ...]]:
+        return self.knots.ndim - 1, self.coefficients.shape[self.knots.ndim :]
+
+    def _with_channels(self) -> list[str]:
+        return ["coefficients"]
+
+    @eqx.filter_jit
+    def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return for_each(self, lambda spline: function(spline, *arguments))
+
+    def _pieces(self) -> _roots.Pieces:
+        lower, upper = base_interval(self.knots, self.order)
+        start, end = self.knots[:-1, None], self.knots[1:, None]
+        real = (start >= lower) & (end <= upper) & (start < end)
+        terms = [_sums(self, start, order) for order in range(self.order)]
+        size = taylor(list(map(jnp.abs, terms)), end - start)
+        return _roots.Pieces(start, end, real, size, partial(taylor, terms), self.order - 2)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+def _sums(spline: BSpline, x: Array, derivative: int) -> Array:
+    def value(x: Array) -> Array:
+        columns, values = nonzero_splines(spline.knots.astype(x.dtype), x, spline.order, derivative)
+        coefficients = spline.coefficients[jnp.clip(columns, 0, spline.coefficients.size - 1)]
+        return jnp.sum(coefficients.astype(x.dtype) * values)
+
+    return jax.vmap(value)(x.ravel()).reshape(x.shape)
+
+
 def _evaluate(spline: BSpline, x: Array, derivative: int, extrapolate: bool) -> Array:
     knots = spline.knots.astype(x.dtype)
     lower, upper = base_interval(knots, spline.order)
-
-    def value(x: Array) -> Array:
-        known = ~jnp.isnan(x) if extrapolate else (x >= lower) & (x <= upper)
-        x = jnp.where(known, x, lower)
-        columns, values = nonzero_splines(knots, x, spline.order, derivative)
-        coefficients = spline.coefficients[jnp.clip(columns, 0, spline.coefficients.size - 1)]
-        return jnp.where(known, jnp.sum(coefficients.astype(x.dtype) * values), jnp.nan)
-
-    return jax.vmap(value)(x.ravel()).reshape(x.shape)
+    known = jnp.isfinite(x) if extrapolate else (x >= lower) & (x <= upper)
+    found = jnp.where(known, _sums(spline, jnp.where(known, x, lower), derivative), jnp.nan)
+    if not extrapolate:
+        return found
+    ends = jnp.stack([lower, upper])
+    inner = jnp.stack(
+        [
+            knots.min(where=knots > lower, initial=jnp.inf),
+            knots.max(where=knots < upper, initial=-jnp.inf),
+        ]
+    )
+    terms = [_sums(spline, ends, order) for order in range(spline.order)]
+    limits = taylor_limit(terms, jax.lax.stop_gradient(ends - inner), derivative)
+    return jnp.where(jnp.isinf(x), jnp.where(x < 0, limits[0], limits[1]), found)

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._numerics._arrays import Given, as_floats, as_integer, broadcast_argument, require_shape
 from .._numerics._banded_least_squares import Equations, least_squares
+from .._numerics._implicit import frozen
 from .._numerics._projection import (
     Objective,
     Projection,
@@ -27,6 +28,7 @@ from .._numerics._projection import (
 )
 from .._status import Status, first_failure
 from ._bspline import BSpline, bspline_basis, checked_order, nonzero_splines
+from ._curves import over_channels
 
 
 class BSplineFit(eqx.Module):
@@ -142,7 +144,26 @@ def _fit(
     smoothing: Array | None,
     derivative: int,
 ) -> BSplineFit:
-    require_shape("y", y, x.shape)
+    require_shape("y", y, (*x.shape[:1], *y.shape[1:]))
+    fit = partial(
+        _fit_one, knots, x, order=order, weights=weights, smoothing=smoothing, derivative=derivative
+    )
+    coefficients, statuses = over_channels(fit, y.shape[1:], y)
+    status = statuses.max(initial=Status.OK)
+    return BSplineFit(
+        BSpline(knots, jnp.where(status == Status.OK, coefficients, jnp.nan), order), status
+    )
+
+
+def _fit_one(
+    knots: Array,
+    x: Array,
+    y: Array,
+    order: int,
+    weights: Array,
+    smoothing: Array | None,
+    derivative: int,
+) -> tuple[Array, Array]:
     weights = jnp.where(jnp.isnan(y), 0, broadcast_argument("weights", weights, x.shape))
     lower, upper = base_interval(knots, order)
     x = jnp.where((x >= lower) & (x <= upper) & (lower < upper) & ~jnp.isinf(y), x, jnp.nan)
@@ -165,19 +186,19 @@ def _fit(
     if objective.roughness is not None:
         parts.append(equations_of(objective.roughness, jnp.zeros_like(objective.roughness.points)))
     equations = jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
-    anomalies, determined = least_squares(equations, knots.size - order)
+    may_be = partial(_may_be_determined, frozen(objective), order)
+    anomalies, determined = least_squares(equations, knots.size - order, may_be)
     status = first_failure(
         (objective.status != Status.OK, objective.status),
-        (~(determined & _may_be_determined(objective, order)), Status.SINGULAR),
+        (~determined, Status.SINGULAR),
     )
-    coefficients = jnp.where(status == Status.OK, level + anomalies, jnp.nan)
-    return BSplineFit(BSpline(knots, coefficients, order), status)
+    return level + anomalies, status
 
 
 def fit_bspline(
     knots: Float[ArrayLike, " n+order"] | Given,
     x: Float[ArrayLike, " points"] | Given,
-    y: Float[ArrayLike, " points"] | Given,
+    y: Float[ArrayLike, "points *channels"] | Given,
     order: int,
     *,
     weights: Float[ArrayLike, " #points"] | Given = 1.0,
@@ -191,7 +212,7 @@ def fit_bspline(
     **Arguments:**
 
     - `x`: points in the base interval, which `BSpline` defines, in any order.
-    - `y`: the value at each point; NaN where missing.
+    - `y`: a number or an array for each point; NaN where missing.
     - The others: as for `bspline_projection`.
 
     **Returns:** a `BSplineFit`.

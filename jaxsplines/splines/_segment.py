@@ -128,6 +128,14 @@ class Segment(NamedTuple):
         value = (self.left_value + self.right_value) / 2 * monomial(0) + half * shape
         return value if derivative == 0 else half * value
 
+    def as_cubic(self) -> list[Array]:
+        """With no tension: the value and three derivatives at the left end."""
+        per_width = 1 / self.width
+        chord = (self.right_value - self.left_value) * per_width
+        early, late = self.left_slope - chord, self.right_slope - chord
+        second, third = -2 * (2 * early + late) * per_width, 6 * (early + late) * per_width**2
+        return [self.left_value, self.left_slope, second, third]
+
     def energy_and_shear(self) -> tuple[Array, Array]:
         """The energy, and its derivative in the rise across the segment: y'/T^2 - y'''."""
         weights = stiffness(self.width, self.tension)

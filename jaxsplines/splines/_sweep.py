@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
     energy: Array
 
 
-def _vague_variance(like: Array) -> float:
+def vague_variance(like: Array) -> float:
     """A prior variance too large to matter, whose square still fits the dtype."""
     return float(jnp.finfo(like.dtype).eps) ** -1.5
 
@@ -60,12 +60,18 @@ def build_chain(width: Array, real: Array, tension: Array, level: Array) -> Chai
     span = jax.lax.stop_gradient(jnp.sum(jnp.where(has_interval, width, 0)))
     span = jnp.where(span > 0, span, 1)
     width = jnp.where(has_interval, width / span, jnp.where(real, 0, jnp.ones_like(width)))
-    x = tension * span * width / 2
+    slope_variance = reciprocal(2 * tension * span + 1 / vague_variance(span))
+    steps = steps_over(width, tension * span)
+    return Chain(steps, span, slope_variance, jax.lax.stop_gradient(level))
+
+
+def steps_over(width: Array, tension: Array) -> Steps:
+    x = tension * width / 2
     ratio, defect = tanh_ratios(x)
     damping = 1 / (1 + x * ratio)
     reach = width * ratio * damping
     slope = reach * damping
-    steps = Steps(
+    return Steps(
         reach=reach,
         decay=(1 - x * ratio) * damping,
         value=width * (width**2 * defect + ratio * reach**2) / 4,
@@ -73,16 +79,14 @@ def build_chain(width: Array, real: Array, tension: Array, level: Array) -> Chai
         slope=slope,
         determinant=slope * width**3 * defect / 4,
     )
-    slope_variance = _reciprocal(2 * tension * span + 1 / _vague_variance(span))
-    return Chain(steps, span, slope_variance, jax.lax.stop_gradient(level))
 
 
-def _reciprocal(x: Array) -> Array:
+def reciprocal(x: Array) -> Array:
     """1 / x, with derivatives that never square x, which could overflow here."""
     return implicit(1 / frozen(x), x, lambda inverse, _, change: -(inverse * change) * inverse)
 
 
-class _Belief(NamedTuple):
+class Belief(NamedTuple):
     """Mean and covariance of value and slope. The mean value is `anchor + offset`."""
 
     anchor: Array
@@ -94,12 +98,18 @@ class _Belief(NamedTuple):
     determinant: Array
 
 
-def _predict(belief: _Belief, step: Steps) -> _Belief:
+def first_belief(chain: Chain) -> Belief:
+    zero, slope = jnp.zeros_like(chain.span), chain.slope_variance
+    vague = zero + vague_variance(zero)
+    return Belief(chain.level, zero, zero, vague, zero, slope, vague * slope)
+
+
+def predict(belief: Belief, step: Steps) -> Belief:
     cross = belief.cross + step.reach * belief.slope
     value = belief.value + step.reach * (belief.cross + cross)
     cross, slope = step.decay * cross, step.decay**2 * belief.slope
     mixed = step.slope * value - 2 * step.cross * cross + step.value * slope
-    return _Belief(
+    return Belief(
         belief.anchor,
         belief.offset + step.reach * belief.mean_slope,
         step.decay * belief.mean_slope,
@@ -110,17 +120,17 @@ def _predict(belief: _Belief, step: Steps) -> _Belief:
     )
 
 
-def _outward(carry: tuple[_Belief, Array], node: tuple[Any, ...]) -> tuple[Any, Any]:
+def outward(carry: tuple[Belief, Array], node: tuple[Any, ...]) -> tuple[Any, Any]:
     earlier, energy = carry
     step, held, target, compliance = node
-    prior = _predict(earlier, step)
+    prior = predict(earlier, step)
     total = prior.value + compliance
     anchor = jnp.where(held, target, prior.anchor)
     surprise = (anchor - prior.anchor) - prior.offset
-    gain = jnp.where(held, _reciprocal(total), 0)
+    gain = jnp.where(held, reciprocal(total), 0)
     kept = jnp.where(held, compliance * gain, 1)
     force = gain * surprise
-    belief = _Belief(
+    belief = Belief(
         anchor,
         -kept * surprise,
         prior.mean_slope + prior.cross * force,
@@ -146,7 +156,7 @@ def _backward(carry: tuple[Array, ...], node: tuple[Any, ...]) -> tuple[Any, Any
     along_slope = step.reach * along_value + step.decay * (
         step.value * slope_shift - step.cross * value_shift
     )
-    scale = _reciprocal(determinant)
+    scale = reciprocal(determinant)
     rigid = earlier.determinant * scale * step.decay
     shifts = (
         rigid * (step.decay * value_shift - step.reach * slope_shift)
@@ -165,12 +175,8 @@ def sweep(
     Zero compliance pins a node. With a `count`, nodes past it are skipped and come back as zero.
     """
     zero = jnp.zeros_like(chain.span)
-    vague = zero + _vague_variance(zero)
-    start = _Belief(
-        chain.level, zero, zero, vague, zero, chain.slope_variance, vague * chain.slope_variance
-    )
     nodes = chain.steps, held, target, jnp.broadcast_to(compliance, held.shape)
-    (_, energy), filtered = scan_first(count, _outward, (start, zero), nodes)
+    (_, energy), filtered = scan_first(count, outward, (first_belief(chain), zero), nodes)
     _, (values, slopes, forces) = scan_first(
         count, _backward, (zero,) * 4, (chain.steps, filtered), reverse=True
     )
