@@ -5,15 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics._arrays import as_integer, require_shape
+from ..._numerics._arrays import as_floats, as_integer, broadcast_argument, require_shape
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot, fixed_noise, invert_definite, matmul, symmetrise
+from ..._numerics._step_sums import require_order
 from .._arguments import all_finite, restrict
 from .._krylov import solve_symmetric
 from ._layout import TreeLayout
 from ._operators import prepare
+from ._smoother import Smoother
 
 _PROBES = 16
 
@@ -45,6 +48,35 @@ class Covariance(eqx.Module):
             raise ValueError("`rank` is only for a `factor` that is a function")
         self.diagonal, self.factor = diagonal, factor
         self.rank = None if rank is None else as_integer("rank", rank, least=1)
+
+    @classmethod
+    def smooth(
+        cls, shape: Any, length_scale: Any, *, sd: Any = 1.0, periodic: Any = False, order: int = 4
+    ) -> "Covariance":
+        """Nearly Gaussian correlations on a regular grid, by B-spline smoothers.
+
+        The variance is exact up to the edges, and the cost does not depend on the length scale.
+
+        **Arguments:**
+
+        - `shape`: of the grid, with one to three axes. The variables are one array of that size.
+        - `length_scale`: L in exp(-r^2 / (2 L^2)), in grid steps; one, or one for each axis.
+          One that is not positive, or on a periodic axis over about 0.4 of it, is invalid.
+        - `sd`: the standard deviation, or an array of them in that `shape`.
+        - `periodic`: whether the grid wraps round; one, or one for each axis.
+        - `order`: of the B-spline, from 1 to 8. A higher one is nearer the Gaussian.
+        """
+        shape = tuple(as_integer("shape", n, least=1) for n in np.atleast_1d(shape).tolist())
+        if not 1 <= len(shape) <= 3:
+            raise ValueError(f"`shape` must have one to three axes, not {len(shape)}")
+        require_order("order", order)
+        length_scale, sd = as_floats(length_scale=length_scale, sd=sd)
+        if np.shape(periodic) not in ((), (len(shape),)):
+            raise ValueError("`periodic` must be one truth value, or one for each axis")
+        wraps = tuple(map(bool, np.broadcast_to(periodic, len(shape))))
+        length_scale = broadcast_argument("length_scale", length_scale, (len(shape),))
+        sd = broadcast_argument("sd", sd, shape)
+        return cls(factor=Smoother(length_scale, sd, shape, wraps, order))
 
 
 def flat_covariance(name: str, given: Any, layout: TreeLayout, times: int, dtype: Any) -> Any:
