@@ -77,6 +77,7 @@ nav:
           - Thompson's adjustment: notebooks/6-thompson.md
           - Cycled 4D-Var: notebooks/7-cycled-4d-var.md
           - Differentiable bias: notebooks/8-differentiable-bias.md
+          - Smoothing: notebooks/9-smoothing.md
   - Reference:
       - Glossary: glossary.md
       - Conventions: conventions.md
