@@ -105,7 +105,8 @@ class Comparisons(eqx.Module):
             if leg is None or other_leg is None or other_aircraft is None:
                 raise ValueError("give `leg` and `other_leg` together, and with `other_aircraft`")
             self.leg, self.other_leg = _numbers("leg", leg, n), _numbers("other_leg", other_leg, n)
-        self.max_legs = as_integer("max_legs", 2 * most if max_legs is None else max_legs, least=1)
+        most = 2 * self.max_profiles if max_legs is None else max_legs
+        self.max_legs = as_integer("max_legs", most, least=1)
 
 
 def _numbers(name: str, value: Given | None, size: int) -> Array:

@@ -285,7 +285,7 @@ def _change_of_state(max_steps: int, state: State, given: tuple, changes: tuple)
         last = jax.lax.while_loop(
             lambda carry: (carry[1] < max_steps) & is_unsettled(*carry),
             step,
-            (right, 0, size(right)),
+            (right, jnp.int32(0), size(right)),
         )
         return jax.tree.map(lambda leaf: jnp.where(is_unsettled(*last), jnp.nan, leaf), last[0])
 

@@ -1,6 +1,7 @@
 """The result of `correct_temperatures`, with the figures that monitoring looks at."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,7 @@ class BiasCorrection:
         return "\n".join(lines + self._list_aircraft())
 
     def _list_aircraft(self) -> list[str]:
-        table = self.aircraft
+        table: Any = self.aircraft
         to_act_on = int(table["verdict"].isin(TO_ACT_ON).sum())
         listed = table[(table["reports"] > 0) | table["verdict"].isin(TO_ACT_ON)]
         listed = listed.dropna(subset="bias").head(min(max(to_act_on, _LISTED), _MOST_LISTED))

@@ -65,7 +65,7 @@ def with_legs(spans: Spans, observed: Observed, legs: Legs) -> Spans:
     owner, added = owner[order], np.column_stack(ends).astype(np.int64)[order]
     spans, owners = dict(spans), Groups(changes(owner))
     for first, last in zip(owners.first, owners.last, strict=True):
-        name = observed.ids[owner[first]]
+        name = str(observed.ids[owner[first]])
         spans[name] = _joined(np.vstack([spans.get(name, added[:0]), added[first : last + 1]]))
     return spans
 

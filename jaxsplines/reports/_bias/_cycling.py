@@ -177,7 +177,7 @@ def merged(
         covariance,
         counts,
         updated,
-        _later(now, earlier.time)[()],
+        _later(now, earlier.time).flat[0],
         relative,
         _jedi_names=earlier._jedi_names,
         _counted={name: counted[name] for name in everyone if name in counted},

@@ -167,7 +167,8 @@ def _sensors(
     listed = np.where(pooled, len(ids), flight)
     present = np.bincount(listed + 1, minlength=len(ids) + 2)[1:] > 0
     names = np.array([*map(str, ids), POOLED_TAIL, None], object)
-    places, used = pd.factorize(np.where(np.append(present, False), names, None), sort=True)
+    names[:-1][~present] = None
+    places, used = pd.factorize(names, sort=True)
     return places[listed], np.asarray(used, object)
 
 

@@ -62,7 +62,7 @@ def fit_cycle(
     """Update a prior, which has been aged and may be empty, with the evidence that is left."""
     evidence, names, count = changes.evidence, prior.predictors, len(observed.ids)
     with_model = np.count_nonzero(~evidence.paired[evidence.meetings.first])
-    anchored = with_model >= ANCHORING_LEGS or (with_model > 0 and not evidence.paired.any())
+    anchored = bool(with_model >= ANCHORING_LEGS or (with_model and not evidence.paired.any()))
     relative = not anchored and (prior.relative or not prior.values.any())
     fleet, unseen = _cycling.fleet_of(prior), np.isin(names, _UNSEEN)
     if not anchored:
@@ -100,7 +100,8 @@ def fit_cycle(
         if relative and is_new.all():
             _about_their_mean(solution.beliefs.covariance, compared, float(fit.fleet_spread[0]))
         notes = _note_evidence(evidence, int(compared.sum()), relative)
-        notes += _note_fit(fit, names, fleet.mean_sd == 0, (is_new[:count] & compared).any())
+        has_new = bool((is_new[:count] & compared).any())
+        notes += _note_fit(fit, names, fleet.mean_sd == 0, has_new)
         solution = solution._replace(notes=tuple(notes))
     # A new aircraft goes as far as the fleet's prior allows. A known one has a history to lose.
     reach = _REACH * fleet.spread[0]
@@ -127,7 +128,7 @@ def _new_shared_errors(
     """The loadings of errors that this cycle brings, and the covariances of the minor ones."""
     unseen = np.diag(np.isin(names, _UNSEEN) * 2 * _kernels.typical_spread(names))
     group = _fleets.unanchored_groups(observed, evidence, is_new)
-    of_groups, minor = _fleets.group_loadings(group, centred=relative and is_new.all())
+    of_groups, minor = _fleets.group_loadings(group, centred=relative and bool(is_new.all()))
     loadings = [unseen[None, :, :1] * of_groups[:, None, :]]
     if moves_all:
         loadings.append(np.broadcast_to(unseen, (len(is_new), *unseen.shape)))
