@@ -70,6 +70,7 @@ def test_a_float32_batch_is_the_dense_posterior_in_any_units_beside_a_bad_member
     np.testing.assert_allclose(fits.coefficients[0, -1], fits.fleet_mean[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_between_aircraft_is_the_dense_posterior_and_has_the_derivative_of_the_whole():
     data, prior = dense.fleet(paired=True), prior_with_one_known()
     change = np.random.default_rng(2).normal(size=(100, 3))
@@ -124,6 +125,7 @@ def test_a_held_out_profile_is_predicted_by_the_dense_fit_to_the_others():
         np.testing.assert_allclose(fit.held_out[held], left[held] - predicted, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_has_not_settled_is_nan():
     data = dense.fleet(paired=False)
 

@@ -97,6 +97,7 @@ def test_a_bad_recorded_column_is_named(flights, tmp_path, capsys, option, messa
     assert not (tmp_path / "p.json").exists()
 
 
+@pytest.mark.slow
 def test_minute_timed_flights_are_refused(flights, tmp_path, capsys):
     table = pd.read_csv(flights, parse_dates=["time"])[::10]
     table.assign(time=table["time"].dt.round("min")).to_csv(flights, index=False)

@@ -54,6 +54,7 @@ def tracked(problem, dtype, smoother=False, **options):
         ((64, 1, 64, 8), False, True, np.float64),
     ],
 )
+@pytest.mark.slow
 def test_a_tracked_path_is_right_or_says_otherwise(sizes, smoother, parallel, dtype):
     verdicts = []
 
@@ -109,6 +110,7 @@ def burgers_with_one_control(size):
     return [*model, observations, 1.1 * np.eye(size)[0], 1e-3, 1.0]
 
 
+@pytest.mark.slow
 def test_refinement_rescues_a_parallel_path_but_not_its_gains_or_covariances():
     problem = burgers_with_one_control(32)
     result = tracked(problem, np.float64, parallel=True)

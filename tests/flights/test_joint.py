@@ -306,6 +306,7 @@ def test_float32_batch_of_a_whole_flight_a_short_one_and_unix_times():
         )
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences():
     columns, _ = departure()
     columns["latitude"][4] = np.nan
@@ -346,6 +347,7 @@ def test_derivatives_match_differences():
         ("truth-amsterdam", "leg >= 0", "without-amsterdam.json", (1.85, 5.5)),
     ],
 )
+@pytest.mark.slow
 def test_recorded_flights_that_the_fit_never_saw(shared_data, folder, legs, parameters, bounds):
     parameters = parameters and load_parameters(Path(__file__).parents[2] / "bench" / parameters)
     truth = pd.read_csv(shared_data / folder / "truth.csv").query(legs)
@@ -360,6 +362,7 @@ def test_recorded_flights_that_the_fit_never_saw(shared_data, folder, legs, para
 
 
 @pytest.mark.parametrize("folder", ["truth", "truth-amsterdam", "truth-slow-aircraft"])
+@pytest.mark.slow
 def test_the_intervals_are_honest_on_every_recorded_set(shared_data, folder):
     truth = pd.read_csv(shared_data / folder / "truth.csv")
     found = recover(pd.read_csv(shared_data / folder / "reports.csv"))

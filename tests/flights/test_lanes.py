@@ -32,6 +32,7 @@ def lay(profiles, size, numbered=True):
 
 @pytest.mark.usefixtures("each_form")
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_profile_does_not_feel_its_neighbours(seed):
     members = [(Status.OK, rows) for rows in (*GOOD, GOOD[2][:2], GOOD[3][5:8])]
     members += [*BAD.items(), (Status.TOO_FEW_POINTS, SHORT[:1])]

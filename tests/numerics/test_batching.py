@@ -88,6 +88,7 @@ def test_unequal_batches_are_refused():
         map_batch(jnp.add, ROWS, ROWS[:5])
 
 
+@pytest.mark.slow
 def test_several_devices_equal_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run(
@@ -95,6 +96,7 @@ def test_several_devices_equal_one():
     )
 
 
+@pytest.mark.slow
 def test_the_command_in_two_processes_of_two_devices_equals_one_device(tmp_path):
     rng = np.random.default_rng(0)
     count = 450  # More than three devices' chunks, so that every device has work.

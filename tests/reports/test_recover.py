@@ -120,6 +120,7 @@ def truth_set(shared_data):
     ]
 
 
+@pytest.mark.slow
 def test_vertical_speeds_equal_nceps_on_clear_profiles(truth_set):
     reports, ncep, _ = truth_set
     result = recover(reports, "slalom")

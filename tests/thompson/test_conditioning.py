@@ -23,6 +23,7 @@ def projected(analyses, courant, weights):
 
 @pytest.mark.parametrize(("shape", "dtype"), [((3, 64), np.float32), ((5, 12), np.float64)])
 @pytest.mark.parametrize("weighted", [True, False], ids=["adjust", "adjust_pascal"])
+@pytest.mark.slow
 def test_extreme_speeds_and_weights_give_the_answer_or_a_status(shape, dtype, weighted):
     solved = 0
     for seed in range(8):

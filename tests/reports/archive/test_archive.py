@@ -55,6 +55,7 @@ def assert_as_one_table(paths, folder, method="slalom", **options):
 
 
 @pytest.mark.parametrize("method", ["slalom", "joint"])
+@pytest.mark.slow
 def test_flights_cross_files_that_overlap_and_come_in_any_order(method, tmp_path):
     table = fleet()
     table.loc[7, "aircraft"], table.loc[50, "height"] = None, 9000
@@ -73,6 +74,7 @@ def test_flights_cross_files_that_overlap_and_come_in_any_order(method, tmp_path
 
 
 @pytest.mark.parametrize("max_gap", [60.0, 1800.0, np.inf])
+@pytest.mark.slow
 def test_one_flight_through_many_files(max_gap, tmp_path):
     table = to_the_minute(400.0 * np.arange(90) if max_gap > 60 else 25.0 * np.arange(90), 0.2)
     paths = write_parts(table, tmp_path, np.arange(90) // 6)

@@ -225,6 +225,7 @@ def test_a_result_keeps_the_columns_and_units_that_recover_was_given(plain):
 
 
 @pytest.mark.parametrize("reference", ["departures", "neighbours"])
+@pytest.mark.slow
 def test_float32_gives_the_same_bias_and_coefficients_that_can_be_saved(plain, reference, tmp_path):
     double, single = (fitted(plain[0], reference=reference, precision=p) for p in (None, "float32"))
     assert [found.table.attrs["bias"]["precision"] for found in (double, single)] == [

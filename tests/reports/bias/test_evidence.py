@@ -15,6 +15,7 @@ def fitted(table, **options):
 
 @pytest.mark.parametrize("reference", ["departures", "neighbours"])
 @pytest.mark.parametrize("turns", [1, 2, 6])
+@pytest.mark.slow
 def test_the_90_percent_intervals_are_honest(reference, turns):
     inside = []
     for seed in range(24 // turns):
@@ -26,6 +27,7 @@ def test_the_90_percent_intervals_are_honest(reference, turns):
     assert 0.85 < np.mean(inside) < 0.95
 
 
+@pytest.mark.slow
 def test_cycles_of_neighbours_do_as_well_as_the_mean_of_their_fits():
     (table, bias), prior, alone = airport(20, 3, gap=400), None, []
     for cycle in range(10):
@@ -77,6 +79,7 @@ def two_fleets(turn=0):
     return table.assign(profile=table.profile + 100 * second).drop(columns="omb"), bias, second
 
 
+@pytest.mark.slow
 def test_the_offset_between_fleets_is_in_the_deviation_until_they_meet(tmp_path):
     prior = None
     for turn in range(4):
@@ -122,6 +125,7 @@ def test_a_step_of_the_whole_fleet_is_followed_and_blames_no_aircraft():
 
 
 @pytest.mark.parametrize("reference", ["departures", "neighbours"])
+@pytest.mark.slow
 def test_the_scores_are_those_of_flights_that_were_left_out(reference):
     table, _ = airport(16, 2, gap=300, shared=0.5)
     found, unseen = fitted(table, reference=reference), np.empty(len(table))

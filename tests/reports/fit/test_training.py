@@ -7,6 +7,7 @@ from jaxsplines.reports._fit._training import _find_flights
 from tests.reports.profiles.tables import flight
 
 
+@pytest.mark.slow
 def test_the_fit_sees_only_what_recover_would_use():
     table = flight(1 + 7.0 * np.arange(60)).assign(wind_quality="good", position_quality="good")
     table.loc[10, ["wind_speed", "wind_quality"]] = 99, "rejected"
