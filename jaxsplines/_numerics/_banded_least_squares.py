@@ -33,11 +33,8 @@ class Equations(NamedTuple):
         width = values.shape[1]
         rows = jnp.zeros_like(values, shape=(size + width, width))
         rows = rows.at[self.columns[:, 0] + width].add(values, mode="promise_in_bounds")
-        return jnp.sum(
-            jnp.stack([rows[width - k : size + width - k, k] for k in range(width)]),
-            0,
-            values.dtype,
-        )
+        shifted = jnp.stack([rows[width - k : size + width - k, k] for k in range(width)])
+        return shifted.sum(0, values.dtype)
 
     def pull(self, misfits: Array, size: int) -> Array:
         """A' W misfits."""
@@ -94,9 +91,8 @@ def _by_normal_equations(equations: Equations, size: int, lengths: Array) -> tup
     band = jnp.stack([equations.column_sums(weighted * own, size) for own in later], axis=1)
     factor = cholesky(band, width * eps)
     solution = substitute(factor, equations.pull(equations.targets, size))
-    solution += substitute(
-        factor, equations.pull(equations.targets - equations.apply(solution), size)
-    )
+    misfits = equations.targets - equations.apply(solution)
+    solution += substitute(factor, equations.pull(misfits, size))
     is_sound = (factor[:, 0] > 0).all() & (_magnification(factor, lengths) < eps**-0.2)
     return solution, factor, is_sound, is_sound
 

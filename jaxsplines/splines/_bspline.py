@@ -273,9 +273,7 @@ class BSpline(eqx.Module):
 
     def solve(self, y: Any) -> Float[Array, "..."]:
         """Every x in the base interval at which the spline equals `y`, as for `Spline.solve`."""
-        return self._compiled(
-            _roots.solutions_for, jnp.asarray(self._points("y", y), self.knots.dtype)
-        )
+        return self._compiled(_roots.solutions_for, self._points("y", y).astype(self.knots.dtype))
 
     def extrema(self) -> tuple[Array, Array]:
         """The x and the value of each maximum and minimum inside the base interval, corners too."""
@@ -320,12 +318,8 @@ def _evaluate(spline: BSpline, x: Array, derivative: int, extrapolate: bool) -> 
     if not extrapolate:
         return found
     ends = jnp.stack([lower, upper])
-    inner = jnp.stack(
-        [
-            knots.min(where=knots > lower, initial=jnp.inf),
-            knots.max(where=knots < upper, initial=-jnp.inf),
-        ]
-    )
+    second = knots.min(where=knots > lower, initial=jnp.inf)
+    inner = jnp.stack([second, knots.max(where=knots < upper, initial=-jnp.inf)])
     terms = [_sums(spline, ends, order) for order in range(spline.order)]
     limits = taylor_limit(terms, jax.lax.stop_gradient(ends - inner), derivative)
     return jnp.where(jnp.isinf(x), jnp.where(x < 0, limits[0], limits[1]), found)

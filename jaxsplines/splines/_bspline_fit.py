@@ -28,7 +28,6 @@ from .._numerics._projection import (
 )
 from .._status import Status, first_failure
 from ._bspline import BSpline, bspline_basis, checked_order, nonzero_splines
-from ._curves import over_channels
 
 
 class BSplineFit(eqx.Module):
@@ -145,25 +144,11 @@ def _fit(
     derivative: int,
 ) -> BSplineFit:
     require_shape("y", y, (*x.shape[:1], *y.shape[1:]))
-    fit = partial(
-        _fit_one, knots, x, order=order, weights=weights, smoothing=smoothing, derivative=derivative
-    )
-    coefficients, statuses = over_channels(fit, y.shape[1:], y)
-    status = statuses.max(initial=Status.OK)
-    return BSplineFit(
-        BSpline(knots, jnp.where(status == Status.OK, coefficients, jnp.nan), order), status
-    )
-
-
-def _fit_one(
-    knots: Array,
-    x: Array,
-    y: Array,
-    order: int,
-    weights: Array,
-    smoothing: Array | None,
-    derivative: int,
-) -> tuple[Array, Array]:
+    if y.ndim > 1:
+        fits = jax.vmap(lambda y: _fit(knots, x, y, order, weights, smoothing, derivative), -1)(y)
+        status = fits.status.max(initial=Status.OK)
+        coefficients = jnp.where(status == Status.OK, fits.spline.coefficients, jnp.nan)
+        return BSplineFit(BSpline(knots, jnp.moveaxis(coefficients, 0, -1), order), status)
     weights = jnp.where(jnp.isnan(y), 0, broadcast_argument("weights", weights, x.shape))
     lower, upper = base_interval(knots, order)
     x = jnp.where((x >= lower) & (x <= upper) & (lower < upper) & ~jnp.isinf(y), x, jnp.nan)
@@ -192,7 +177,8 @@ def _fit_one(
         (objective.status != Status.OK, objective.status),
         (~determined, Status.SINGULAR),
     )
-    return level + anomalies, status
+    coefficients = jnp.where(status == Status.OK, level + anomalies, jnp.nan)
+    return BSplineFit(BSpline(knots, coefficients, order), status)
 
 
 def fit_bspline(

@@ -14,7 +14,7 @@ from .._status import Status, first_failure
 from ._curves import over_channels
 from ._nodes import checked_mask, prepare_nodes, tension_of
 from ._shape import keep_shape
-from ._slopes import Intervals, Terms, joined_slopes, natural_cubic_slopes
+from ._slopes import Intervals, Terms, joined_slopes, sides
 from ._spline import Spline, finish_spline
 
 _BEYOND = {None: "level", "natural": "straight", "periodic": "periodic"}
@@ -97,18 +97,13 @@ def _fit_spline(
         grid = prepare_nodes(nodes, mask, one, is_valid & (scales > 0))
         tension = grid.gather(tension_of(scales), 0)[:-1]
     else:
-        grid = prepare_nodes(
-            nodes, mask, jnp.inf * one if time_scale is None else time_scale, is_valid
-        )
+        grid = prepare_nodes(nodes, mask, one if time_scale is None else time_scale, is_valid)
         tension = 0 * one if time_scale is None else grid.tension
     count, in_tension = jnp.where(grid.status == Status.OK, grid.used, 0), time_scale is not None
 
     def fit(values: Array, end_slopes: Array | None) -> tuple[Array, Array, Array, Array]:
         """One channel's values and slopes, its own tensions if it keeps a shape, and a status."""
-        failure = jnp.int32(Status.OK)
-        if ends in (None, "natural") and not (in_tension or shape or mask is not None):
-            return values, batch_last(natural_cubic_slopes)(nodes, values, count), one, failure
-        values = grid.gather(values, 0)
+        values, failure = grid.gather(values, 0), jnp.int32(Status.OK)
         if shape is not None:
             data = Intervals.of(grid.position, values, count)
             slopes, own, is_kept = keep_shape(data, values, tension, end_slopes, shape)
@@ -142,7 +137,5 @@ def _slopes(
     if ends is not None or tension is None:
         return terms.slopes()
     # An exterior that levels off adds its tension to the diagonal.
-    at_ends = (
-        (jnp.pad(tension, (0, 1)), jnp.pad(tension, (1, 0))) if tension.ndim else [tension] * 2
-    )
-    return terms.slopes(outside=jnp.where(first, at_ends[0], jnp.where(last, at_ends[1], 0)))
+    before, after = sides(tension) if tension.ndim else (tension, tension)
+    return terms.slopes(outside=jnp.where(first, after, jnp.where(last, before, 0)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics._arrays import choose
 from .._numerics._implicit import frozen, implicit, jvp_of
 from ._curves import last_at_or_before
 from ._sweep import (
@@ -72,9 +73,6 @@ class Uncertainty(NamedTuple):
     share: Array
     unit: Array
 
-    def per(self, weight: Array) -> "Uncertainty":
-        return self._replace(unit=self.unit * weight)
-
     def variance(self, nodes: Array, count: Array, x: Array) -> Array:
         """Of the curve at `x`, over that of a value of unit weight."""
         before = last_at_or_before(nodes, x)
@@ -82,9 +80,7 @@ class Uncertainty(NamedTuple):
         after = jnp.where(is_early, 0, jnp.minimum(before + 1, len(nodes) - 1))
 
         def carried(beliefs: Belief, node: Array, is_none: Array, distance: Array) -> Belief:
-            known = jax.tree.map(
-                lambda all, no: jnp.where(is_none, no, all[node]), beliefs, self.start
-            )
+            known = choose(is_none, self.start, Belief(*(part[node] for part in beliefs)))
             steps = steps_over(jnp.where(is_none, 0, distance) / self.span, self.tension)
             return predict(known, _shared(steps, self.share))
 
@@ -181,9 +177,8 @@ def choose_noise(series: Series, rule: str) -> Array:
         return jnp.where(is_settled, at, following), at, slope, low, high
 
     unknown = jnp.full_like(least, jnp.nan)
-    found = jax.lax.fori_loop(0, _REFINEMENTS, refine, (ladder[best], unknown, unknown, *bracket))[
-        0
-    ]
+    start = ladder[best], unknown, unknown, *bracket
+    found = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)[0]
     is_inside = (best > 0) & (best < _TRIALS - 1)
     found = jnp.where(is_inside, found, ladder[best])
     return jnp.exp(implicit(found, (series, is_inside), partial(_change_of_choice, rule)))

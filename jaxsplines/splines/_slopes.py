@@ -101,27 +101,6 @@ def _solve(diagonal: Array, beside: Array, right: Array) -> Array:
     return lax.scan(substitute, start[1], lax.scan(eliminate, start, rows)[1], reverse=True)[1]
 
 
-def natural_cubic_slopes(nodes: Array, values: Array, count: Array) -> Array:
-    """The commonest case, assembled while it is eliminated, which spares passes over memory."""
-
-    def eliminate(earlier: tuple[Array, ...], node: tuple[Array, Array]) -> tuple[Any, Any]:
-        index, position, value, diagonal, right = earlier
-        is_real = (index > 0) & (index < count)
-        beside = jnp.where(is_real, 1 / jnp.where(is_real, node[0] - position, 1), 0)
-        pull, pivot = 3 * jnp.where(is_real, node[1] - value, 0) * beside**2, diagonal + 2 * beside
-        scale = 1 / jnp.where(pivot > 0, pivot, 1)
-        ratio, reduced = beside * scale, (right + pull) * scale
-        return (index + 1, *node, beside * (2 - ratio), pull - beside * reduced), (ratio, reduced)
-
-    def substitute(slope: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return row[1] - row[0] * slope, slope
-
-    zero = jnp.zeros_like(values[0])
-    start = jnp.zeros_like(count), nodes[0], zero, jnp.zeros_like(nodes[0]), zero
-    (*_, diagonal, right), rows = lax.scan(eliminate, start, (nodes, values))
-    return lax.scan(substitute, right / jnp.where(diagonal > 0, diagonal, 1), rows, reverse=True)[1]
-
-
 def joined_slopes(data: Intervals, tension: Array | None, ends: str) -> Array:
     """For ends that are periodic or not-a-knot: natural ones, bent until two conditions hold."""
     terms, (first, last) = Terms.of(data, tension), data.ends

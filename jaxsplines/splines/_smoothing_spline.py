@@ -136,9 +136,8 @@ def _fit_smoothing(
 ) -> SmoothingFit:
     present = ~jnp.isnan(y).reshape(len(x), -1) & (mask & ~jnp.isnan(x) & (weights != 0))[:, None]
     sound = (jnp.isfinite(x + weights) & (weights > 0))[:, None] & ~jnp.isinf(y).reshape(len(x), -1)
-    is_valid = (
-        jnp.all(sound | ~present) & (time_scale > 0) & (smoothing >= 0) & (smoothing < jnp.inf)
-    )
+    is_valid = jnp.all(sound | ~present) & (time_scale > 0)
+    is_valid &= jnp.isfinite(smoothing) & (smoothing >= 0)
     ties, tension = _Ties.of(x, present.any(axis=1) & is_valid), tension_of(time_scale)
 
     def fit(y: Array, present: Array) -> tuple[Any, ...]:
@@ -151,7 +150,8 @@ def _fit_smoothing(
         values, slopes, noise_variance, freedom, uncertainty = smooth(series, noise, span)
         mean_weight = unit / span**3
         numbers = noise * unit, jnp.sqrt(mean_weight * noise_variance), freedom
-        return values, slopes / span, numbers, uncertainty.per(mean_weight), is_enough
+        uncertainty = uncertainty._replace(unit=uncertainty.unit * mean_weight)
+        return values, slopes / span, numbers, uncertainty, is_enough
 
     found = over_channels(fit, y.shape[1:], y, present.reshape(y.shape))
     values, slopes, numbers, uncertainty, is_enough = found
@@ -174,10 +174,8 @@ def _merge(
     total = ties.total(weight)
     mean = ties.total(weight * y) / jnp.where(total > 0, total, 1)
     scatter = jnp.sum(weight * (y - mean[ties.node]) ** 2)
-    width = jnp.pad(jnp.diff(ties.position), (1, 0))
-    series = Series(
-        jnp.where(index < ties.distinct, width, 0), mean, total, tension, scatter, points
-    )
+    width = jnp.where(index < ties.distinct, jnp.pad(jnp.diff(ties.position), (1, 0)), 0)
+    series = Series(width, mean, total, tension, scatter, points)
     # A series that cannot be fitted gives way to one that can, which keeps shared gradients finite.
     ones = jnp.ones_like(y)
     stand_in = Series(ones, jnp.cumsum(ones) % 2, ones, tension, ones[0], ones.sum() + 2)

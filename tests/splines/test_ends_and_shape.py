@@ -176,3 +176,16 @@ def test_it_lowers_for_accelerators():
         return shaped(nodes), jnp.nan_to_num(joined.solve(0.0))
 
     assert_lowers(kernel, NODES, VALUES[:, 0])
+
+
+def test_each_channel_keeps_its_own_shape():
+    values = np.abs(VALUES[:, 0]).cumsum(axis=0) ** 3
+    together, alone = (fit_spline(NODES, y, shape="monotone") for y in (values, values[:, 2]))
+    assert together.tension.shape == (19, 3)
+    np.testing.assert_allclose(together(INSIDE)[:, 2], alone(INSIDE))
+
+
+def test_many_points_are_evaluated_as_a_few_are():
+    x = np.linspace(NODES[0], NODES[-1], 3 * 50_001).reshape(3, -1)
+    expected = CubicSpline(NODES, VALUES[:, 0], bc_type="natural")(x)
+    np.testing.assert_allclose(fit_spline(NODES, VALUES[:, 0])(x), expected, atol=1e-12)
