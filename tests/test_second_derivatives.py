@@ -54,7 +54,7 @@ SOLVERS = {
     "splines.fit_spline": lambda t: splines.fit_spline(moved(t), Y).slopes,
     "splines.fit_smoothing": lambda t: (
         splines.fit_smoothing(
-            np.arange(8.0), np.sin(np.arange(8.0) * t * 2) + FIELDS.ravel()[:8] / 9
+            np.arange(8.0), jnp.sin(np.arange(8.0) * t * 2) + FIELDS.ravel()[:8] / 9
         ).spline.values
     ),
     "splines.fit_bounded": lambda t: splines.fit_bounded(moved(t), Y, Y + 0.1).spline.slopes,
