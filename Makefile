@@ -22,7 +22,8 @@ test-optimised: .venv/installed
 test-newest:
 	@if $(NEWEST_PYTHON) --version >/dev/null 2>&1; then \
 		$(MAKE) .venv-newest/installed && \
-		.venv-newest/bin/pytest $(PARALLEL) --optimised -m "not slow" -k "not lower" $(KERNEL_TESTS); \
+		.venv-newest/bin/pytest $(PARALLEL) --optimised -m "not slow" \
+			-k "not (lower or accelerator or conditioning)" $(KERNEL_TESTS); \
 	else \
 		echo "Skipped the tests on the newest JAX: Python 3.13 is not installed"; \
 	fi

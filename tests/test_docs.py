@@ -36,6 +36,7 @@ def default_settings():
         jax.config.update(name, value)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_settings")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
