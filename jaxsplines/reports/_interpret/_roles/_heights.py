@@ -118,7 +118,7 @@ def _unit_shown(
         both = (
             (raw > 1500) & (raw < 99_999) & (values["pressure"] > 1e4) & (values["pressure"] < 2e5)
         )
-        roughly = 44_330 * (1 - (values["pressure"][both] / 101_325) ** 0.19)
+        roughly = rough_height(values["pressure"][both])
         if unit := _match(roughly / raw[both], {1.0: _METRE, _FOOT.size: _FOOT}):
             return unit, "the pressure"
     for place, name in enumerate(table.names):
@@ -134,6 +134,11 @@ def _unit_shown(
         if unit := _match(change[telling] / recorded[telling], ratios):
             return unit, f"column {name!r}"
     return None, ""
+
+
+def rough_height(pressure: np.ndarray) -> np.ndarray:
+    """In metres, from Pa: near enough to tell one unit from another."""
+    return 44_330 * (1 - (pressure / 101_325) ** 0.19)
 
 
 def _match(ratios: np.ndarray, units: Mapping[float, Unit]) -> Unit | None:

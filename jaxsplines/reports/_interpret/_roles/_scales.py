@@ -8,11 +8,12 @@ import numpy as np
 from ...._errors import InputError
 from ...._numerics._limits import FASTEST_FLIGHT, HEIGHT_LIMITS
 from ..._parsing._columns import option_hint
-from ..._parsing._units import could_be_radians
+from ..._parsing._units import UNITS, could_be_radians
 from .._cells import Cells
+from ._heights import rough_height
 from ._steps import steps_between
 
-_FOOT = 0.3048
+_FOOT = UNITS["height"]["ft"].size
 # What a height must be multiplied by, if it is in another unit than it was taken for.
 _FACTORS = (_FOOT, 1 / _FOOT, 100 * _FOOT, 1 / (100 * _FOOT), 1000 * _FOOT, 1000.0, 100.0, 0.01)
 _SLOWEST_FLIGHT = 25.0  # m/s
@@ -62,7 +63,7 @@ def _beyond_flight(height: np.ndarray) -> str | None:
 
 def _against_pressure(height: np.ndarray, pressure: np.ndarray) -> str | None:
     aloft = (pressure > 1e4) & (pressure < 85_000) & (height > 0) & (height < 1e7)
-    expected = 44_330 * (1 - (pressure[aloft] / 101_325) ** 0.19)
+    expected = rough_height(pressure[aloft])
     # A height above high ground differs by a constant, so the changes must be out of scale too.
     if aloft.sum() < _FEWEST or (
         np.ptp(expected) > 500 and _is_near(np.ptp(height[aloft]), np.ptp(expected))
