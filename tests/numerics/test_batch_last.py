@@ -50,7 +50,14 @@ def branching(matrix, rows):
     )
     chosen = lax.switch(jnp.argmax(matrix[1]), [jnp.sin, jnp.cos, jnp.negative], rows[1])
     shared = lax.fori_loop(0, 3, lambda k, total: total + rows[k], jnp.zeros(3))
-    return far, chosen, shared, lax.cond(matrix[0, 0] > 99, jnp.exp, jnp.abs, rows[2])
+    each = jax.vmap(lambda row: lax.while_loop(lambda x: abs(x).max() > 0.5, lambda x: x / 2, row))
+    return (
+        far,
+        each(rows[:3]),
+        chosen,
+        shared,
+        lax.cond(matrix[0, 0] > 99, jnp.exp, jnp.abs, rows[2]),
+    )
 
 
 def factorising(matrix, rows):

@@ -110,6 +110,9 @@ class Evaluator(NamedTuple):
         params = equation.params
         for_test, constants, first = split(operands, params["cond_nconsts"], params["body_nconsts"])
 
+        # A `vmap` inside the problem gives the test axes of its own, which lead in every carry.
+        leading = params["cond_jaxpr"].out_avals[0].ndim
+
         def test(carry: list) -> Value:
             return self.run(params["cond_jaxpr"], [*for_test, *_values(carry, flags)])[0]
 
@@ -118,7 +121,10 @@ class Evaluator(NamedTuple):
             results = self.run(params["body_jaxpr"], [*constants, *_values(carry, flags)])
             later = self._arrays(results, flags)
             if jnp.ndim(going):  # A member that has finished waits for the rest.
-                later = [_select(going, *pair) for pair in zip(carry, later, strict=True)]
+                later = [
+                    _select(going, *pair, leading=leading)
+                    for pair in zip(carry, later, strict=True)
+                ]
             return test(later).array, later
 
         carry = self._arrays(first, flags)
@@ -148,5 +154,6 @@ def _values(arrays: Sequence[Any], flags: Flags) -> list[Value]:
     return [Value(*pair) for pair in zip(arrays, flags, strict=True)]
 
 
-def _select(choice: Any, *cases: Any) -> Any:
+def _select(choice: Any, *cases: Any, leading: int = 0) -> Any:
+    choice = jnp.expand_dims(choice, range(leading, leading + cases[0].ndim - choice.ndim))
     return lax.select_n(jnp.broadcast_to(choice, cases[0].shape), *cases)
