@@ -25,6 +25,7 @@ class Status(IntEnum):
     ROUTE_NOT_PROVEN = 10
     IMPRECISE_TIMES = 11
     UNCHECKED = 12
+    POOR_FIT = 13
 
     @property
     def message(self) -> str:
@@ -46,10 +47,14 @@ _MESSAGES = {
         "the iteration did not converge; try float64, or a larger `max_steps` if there is one"
     ),
     Status.DIVERGED: "the computation overflowed; look for a huge input or an unstable model",
-    Status.UNSTABLE: "the spectrum is not real and positive; change the knots, order or levels",
+    Status.UNSTABLE: (
+        "an operator's spectrum is not real and positive (change the knots, order or levels), or a "
+        "corrected model grows too fast (free more of its entries)"
+    ),
     Status.ROUTE_NOT_PROVEN: "every gate is met, but another route might have less energy",
     Status.IMPRECISE_TIMES: "the times are too large for this precision; subtract an origin",
     Status.UNCHECKED: "this device or precision cannot resolve the spectrum; build outside jit",
+    Status.POOR_FIT: "the model does not fit the data, so the result may be no improvement",
 }
 
 

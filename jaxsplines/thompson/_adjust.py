@@ -67,14 +67,14 @@ def _is_uniform(courant: Array, weights: Array, mask: Any, closed: bool) -> bool
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere_in_batch(flag: Array) -> Array:
+def anywhere_in_batch(flag: Array) -> Array:
     """The flag; under `vmap`, one flag for all members, so that a `cond` on it runs one branch."""
     return flag
 
 
-@_anywhere_in_batch.def_vmap
+@anywhere_in_batch.def_vmap
 def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere_in_batch(jnp.any(flags)), False
+    return anywhere_in_batch(jnp.any(flags)), False
 
 
 def adjust_closed(values: Array, courant: Array, weights: Array, scheme: Scheme) -> Array:
@@ -215,7 +215,7 @@ def _adjust_contour(
     else:
         # The checkpoint spares a gradient by the Fourier branch the storage of the other.
         adjusted, determined, converged = jax.lax.cond(
-            _anywhere_in_batch(usable & partly_missing),
+            anywhere_in_batch(usable & partly_missing),
             lambda: jax.checkpoint(batch_last(sweeps))(analyses, courant, weights, None),
             by_fourier,
         )

@@ -1,8 +1,10 @@
 """Operations on a regular grid of (rows, columns) whose columns may wrap round."""
 
+from functools import reduce
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.ndimage import map_coordinates
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
@@ -47,6 +49,32 @@ def _modes(size: int, periodic: bool, like: Array) -> tuple[Array, Array]:
     return vectors, 4 * jnp.sin(angle[:, 1] / 2) ** 2
 
 
+class Modes(NamedTuple):
+    """The waves that vanish on the boundary, and the square of each one's wavenumber."""
+
+    rows: Array
+    columns: Array
+    squares: Array
+
+    @staticmethod
+    def of(shape: tuple[int, ...], spacing: Array, periodic: bool) -> "Modes":
+        rows, row_values = _modes(shape[0], False, spacing)
+        columns, column_values = _modes(shape[1], periodic, spacing)
+        squares = row_values[:, None] / spacing[0] ** 2 + column_values[None] / spacing[1] ** 2
+        return Modes(rows, columns, squares)
+
+    def to_grid(self, amplitudes: Array) -> Array:
+        return _along_both_axes(self.rows.T, amplitudes, self.columns.T)
+
+    def from_grid(self, field: Array) -> Array:
+        return _along_both_axes(self.rows, field, self.columns)
+
+    def invert(self, source: Array, screening: Array, anchor: Array) -> Array:
+        """`fit_to_laplacian` where every point is trusted and anchored."""
+        values = self.squares + screening
+        return self.to_grid(-values / (values**2 + anchor) * self.from_grid(source))
+
+
 def fit_to_laplacian(
     source: Float[Array, "y x"],
     trust: Float[Array, "y x"],
@@ -60,19 +88,12 @@ def fit_to_laplacian(
 
     trust * (laplacian(h) - screening * h - source)^2 + anchor * anchored * h^2
     """
-    inside = interior(source.shape, periodic)
-    row_modes, row_values = _modes(source.shape[0], False, source)
-    column_modes, column_values = _modes(source.shape[1], periodic, source)
-    values = (
-        row_values[:, None] / spacing[0] ** 2 + column_values[None] / spacing[1] ** 2 + screening
-    )
+    inside, modes = interior(source.shape, periodic), Modes.of(source.shape, spacing, periodic)
+    values, to_grid = modes.squares + screening, modes.to_grid
     scales = jax.lax.stop_gradient(jax.lax.rsqrt(values**2 + anchor))
 
-    def to_grid(amplitudes: Array) -> Array:
-        return _along_both_axes(row_modes.T, amplitudes, column_modes.T)
-
     def to_modes(field: Array) -> Array:
-        return _along_both_axes(row_modes, jnp.where(inside, field, 0), column_modes)
+        return modes.from_grid(jnp.where(inside, field, 0))
 
     # In modes scaled like this the normal equations are the identity, except for the gaps.
     def normal_product(scaled: Array) -> Array:
@@ -114,19 +135,58 @@ def smooth(
     return _along_both_axes(by_rows, field, by_columns)
 
 
-def gradient(field: Float[Array, "y x"], periodic: bool) -> tuple[Array, Array]:
-    """Centred differences per row and per column, one-sided at the edges."""
-    per_row, per_column = jnp.gradient(field)
-    if periodic:
-        per_column = (jnp.roll(field, -1, 1) - jnp.roll(field, 1, 1)) / 2
-    return per_row, per_column
+def gradient(field: Float[Array, "y x"], periodic: bool) -> Float[Array, "2 y x"]:
+    """Differences per row and per column, of fourth order except near an edge."""
+
+    def down_rows(field: Array, wraps: bool) -> Array:
+        slopes = (jnp.roll(field, -1, 0) - jnp.roll(field, 1, 0)) / 2
+        if not wraps:
+            first = 2 * field[1] - (3 * field[0] + field[2]) / 2
+            last = (3 * field[-1] + field[-3]) / 2 - 2 * field[-2]
+            slopes = jnp.concatenate([first[None], slopes[1:-1], last[None]])
+        bends = jnp.roll(slopes, 1, 0) - 2 * slopes + jnp.roll(slopes, -1, 0)
+        return slopes - (bends if wraps else jnp.pad(bends[1:-1], ((1, 1), (0, 0)))) / 6
+
+    return jnp.stack([down_rows(field, False), down_rows(field.T, periodic).T])
+
+
+def _stencil(place: Array, size: int, points: int, wraps: bool) -> tuple[Array, Array]:
+    """The indices and weights of Lagrange's interpolation, along a new first axis."""
+    points = min(points, size)
+    place = place if wraps else jnp.clip(place, -0.5, size - 0.5)
+    first = jnp.floor(place + 1 - points / 2)
+    first = first if wraps else jnp.clip(first, 0, size - points)
+    weights = [
+        reduce(jnp.multiply, ((place - first - j) / (i - j) for j in range(points) if j != i))
+        for i in range(points)
+    ]
+    return jnp.stack([first.astype(jnp.int32) + i for i in range(points)]) % size, jnp.stack(
+        weights
+    )
 
 
 def sample(
-    field: Float[Array, "y x"], position: Float[Array, "2 *points"], periodic: bool
-) -> Array:
-    """Bilinear interpolation at fractional (row, column), held constant beyond the edges."""
-    row, column = position
-    if periodic:
-        field, column = jnp.concatenate([field, field[:, :1]], axis=1), column % field.shape[1]
-    return map_coordinates(field, [row, column], order=1, mode="nearest")
+    fields: Float[Array, "fields y x"],
+    position: Float[Array, "2 *places"],
+    periodic: bool,
+    points: int = 4,
+) -> Float[Array, "fields *places"]:
+    """Values at fractional (row, column), from so many `points` each way; held beyond the edges."""
+    rows, by_row = _stencil(position[0], fields.shape[1], points, False)
+    columns, by_column = _stencil(position[1], fields.shape[2], points, periodic)
+    weights = by_row[:, None] * by_column[None]
+    return jnp.sum(fields[:, rows[:, None], columns[None]] * weights[None], axis=(1, 2))
+
+
+def inner_part(field: Array, periodic: bool) -> Array:
+    """The `interior` points of the last two axes."""
+    return field[..., 1:-1, :] if periodic else field[..., 1:-1, 1:-1]
+
+
+def is_inside(position: Array, shape: tuple[int, ...], periodic: bool) -> Array:
+    """Whether there is vorticity, which ends a row short of the edge, within half a grid length."""
+    near = [
+        abs(place - (size - 1) / 2) <= size / 2 - 1
+        for place, size in zip(position, shape, strict=True)
+    ]
+    return near[0] if periodic else near[0] & near[1]

@@ -1,7 +1,7 @@
 """The whole procedure of Lewis and Panetta (1983), figure 1, on gridded heights.
 
-Every grid point gets its own stretch of streamline and keeps the adjusted value at its centre. So
-the streamlines cover the grid, open or closed, and nothing is interpolated on the way back.
+The air at every grid point and time gets its own trajectory, so nothing is interpolated on the way
+back to the grid.
 """
 
 from functools import partial
@@ -22,7 +22,9 @@ from .._numerics._arrays import (
 )
 from .._status import Status, first_failure
 from . import _grid
-from ._adjust import adjust
+from ._adjust import anywhere_in_batch
+from ._model_error import split_changes
+from ._trajectories import Means, along_trajectories, streamlines
 
 _GRAVITY = 9.80665
 
@@ -31,6 +33,12 @@ _GRAVITY = 9.80665
 _GUESS_WEIGHT = 0.01
 # An adjusted vorticity with this share of first guess in it counts half in finding the heights.
 _HALF_TRUSTED_SHARE = 0.03
+# The weight of a known height beside a vorticity's, in filling a gap. A soft hold averages the
+# noise of the rim over a few grid lengths.
+_HOLD = 0.1
+_PASSES = 3
+# The constraint fits unless its own error passes the sum of these multiples.
+_MISFIT_OF_NOISE, _MISFIT_OF_WAVES = 2, 0.01
 
 
 class HeightAdjustment(eqx.Module):
@@ -39,11 +47,14 @@ class HeightAdjustment(eqx.Module):
     - `heights`: adjusted, m. Boundary values are the input's, so a gap there stays NaN.
     - `vorticity`: adjusted relative geostrophic vorticity, 1/s; NaN on the boundary.
     - `input_vorticity`: the same before adjustment; NaN on the boundary, in gaps and next to them.
-    - `steering`: the height field, m, whose geostrophic wind is the steering current.
-    - `streamlines`: fractional (row, column) of the points on the streamline through each grid
+    - `steering`: the height field, m, whose geostrophic wind is the time mean of the current.
+    - `streamlines`: fractional (row, column) of the points on its streamline through each grid
       point, which is the middle one; NaN once it has left the grid. Columns are not wrapped.
-    - `status`: `SINGULAR` if no time saw the air in part of a gap; that part is NaN and the rest
-      stands. With any other failure everything is NaN.
+    - `status`: `POOR_FIT` if the `misfit` is over twice the noise found, plus 1% of the waves' RMS
+      height; the values stand, but gaps are badly filled. `SINGULAR` if no time saw the air in part
+      of a gap; that part is NaN and the rest stands. With any other failure everything is NaN.
+    - `misfit`: the constraint's own error: the RMS change of height, m, that it calls for beyond
+      what noise explains. That change is not made.
     """
 
     heights: Float[Array, "k y x"]
@@ -52,6 +63,7 @@ class HeightAdjustment(eqx.Module):
     steering: Float[Array, "y x"]
     streamlines: Float[Array, "y x points 2"]
     status: Int[Array, ""]
+    misfit: Float[Array, ""] | None = None
 
 
 class _Arguments(NamedTuple):
@@ -85,91 +97,6 @@ def _first_guess(values: Array, known: Array, periodic: bool) -> Array:
     return jnp.where(known, values, jax.lax.scan(relax, start, widths)[0][None])
 
 
-def _trace_streamlines(
-    velocity: Array, spacing: Array, reach: int, periodic: bool
-) -> tuple[Array, Array, Array]:
-    """Positions (2, y, x, points), speeds in steps per unit time, and where they are on the grid.
-
-    `velocity` is in rows and columns per unit time. A step is the smaller grid spacing.
-    """
-    rows, columns = velocity.shape[1:]
-    stretch = (jnp.abs(spacing) / jnp.abs(spacing).min()).reshape(2, 1, 1)
-
-    def direction_and_speed(position: Array) -> tuple[Array, Array]:
-        local = jnp.stack([_grid.sample(part, position, periodic) for part in velocity])
-        # The small term halts a streamline at a stagnation point and keeps derivatives finite.
-        speed = jnp.sqrt(jnp.sum((local * stretch) ** 2, axis=0) + 1e-12)
-        return local / speed[None], speed
-
-    def follow(sign: Array) -> tuple[Array, Array]:
-        def midpoint_step(position: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            direction, speed = direction_and_speed(position)
-            halfway = position + sign * direction / 2
-            return position + sign * direction_and_speed(halfway)[0], (position, speed)
-
-        start = jnp.indices((rows, columns)).astype(velocity.dtype)
-        return jax.lax.scan(midpoint_step, start, length=reach + 1)[1]
-
-    positions, speeds = jax.vmap(follow)(jnp.array([-1, 1], velocity.dtype))
-    row, column = positions[:, :, 0], positions[:, :, 1]
-    # Vorticity exists from the second row to the last but one; allow half a grid length more.
-    outside = jnp.abs(row - (rows - 1) / 2) > rows / 2 - 1
-    if not periodic:
-        outside |= jnp.abs(column - (columns - 1) / 2) > columns / 2 - 1
-    inside = jnp.cumsum(outside, axis=1) == 0
-
-    def join(halves: Array) -> Array:
-        return jnp.moveaxis(jnp.concatenate([halves[0, :0:-1], halves[1]]), 0, -1)
-
-    return join(positions), join(speeds), join(inside)
-
-
-def _adjust_along_streamlines(
-    conserved: Array, observed: Array, given: _Arguments, lines: tuple, periodic: bool
-) -> tuple[Array, Array, Array]:
-    """The adjusted field, the share of first guess in it, and the status of each point (y, x)."""
-    # Adjusting the gaps' indicator too tells how much of each result is first guess.
-    gaps = (~observed).astype(conserved.dtype)
-    fields = jnp.stack([_first_guess(conserved, observed, periodic), gaps])
-    typical = _mean_where(observed, given.weights)
-    weights = jnp.where(observed, given.weights / jnp.where(typical > 0, typical, 1), _GUESS_WEIGHT)
-    intervals = given.interval / given.interval.mean()
-    side = 0 if periodic else 1
-    edges = (0, 0), (1, 1), (side, side)
-
-    def at_point(position: Array, courant: Array, inside: Array) -> tuple[Array, Array]:
-        sample = jax.vmap(partial(_grid.sample, position=position, periodic=periodic))
-        # Interpolating variances, not weights, distrusts any value that draws on a gap.
-        line_weights = 1 / sample(variances)
-
-        def adjust_field(field: Array) -> tuple[Array, Array]:
-            result = adjust(
-                sample(field),
-                courant,
-                closed=False,
-                weights=line_weights,
-                intervals=intervals,
-                mask=inside,
-            )
-            centre = len(inside) // 2
-            # A streamline that only clips the grid has nothing to adjust against.
-            short = result.status == Status.TOO_FEW_POINTS
-            value = jnp.where(short, sample(field)[:, centre], result.analyses[:, centre])
-            return value, jnp.where(short, Status.OK, result.status)
-
-        values, statuses = jax.vmap(adjust_field)(fields)
-        return values, statuses.max()
-
-    def extend(field: Array) -> Array:
-        """The boundary replaced by the nearest interior value."""
-        return jnp.pad(field[:, 1:-1, side : field.shape[2] - side], edges, mode="edge")
-
-    fields, variances = jax.vmap(extend)(fields), extend(1 / weights)
-    over_columns = jax.vmap(at_point, in_axes=(1, 0, 0), out_axes=(2, 0))
-    fields, statuses = jax.vmap(over_columns, in_axes=(1, 0, 0), out_axes=(2, 0))(*lines)
-    return fields[0], fields[1], statuses
-
-
 def _usable(given: _Arguments) -> tuple[_Arguments, Array]:
     """The arguments at their full shapes, or ones if any is bad; and whether all were good."""
     require_shape("heights", given.heights, ("times", "rows", "columns"))
@@ -180,7 +107,7 @@ def _usable(given: _Arguments) -> tuple[_Arguments, Array]:
     for name in "smoothing", "deformation_radius", "anchor_length":
         require_shape(name, getattr(given, name), ())
     if given.steering is not None:
-        require_shape("steering", given.steering, (rows, columns))
+        require_shape("steering", given.steering, (rows, columns), shape)
     weights = given.weights.reshape(-1, 1, 1) if given.weights.ndim < 3 else given.weights
     weights = jnp.where(jnp.isnan(given.heights), 0, weights)
     given = given._replace(
@@ -198,66 +125,137 @@ def _usable(given: _Arguments) -> tuple[_Arguments, Array]:
     return jax.tree.map(lambda array: jnp.where(valid, array, 1), given), valid
 
 
+class _Pass(NamedTuple):
+    """The outcome of the procedure, in the units of `_Procedure`."""
+
+    heights: Array
+    vorticity: Array
+    current: Array
+    guessed: Array
+    misfit: Array
+    noise: Array
+    converged: Array
+
+
+class _Procedure:
+    """Works in grid lengths, and with vorticity in metres of height, so that numbers are near 1.
+
+    Heights are counted from their mean `level`.
+    """
+
+    def __init__(self, given: _Arguments, periodic: bool) -> None:
+        unit, f0 = jnp.abs(given.spacing).min(), given.coriolis.mean()
+        self.given, self.periodic, self.known = given, periodic, given.weights > 0
+        self.spacing, self.smoothing = given.spacing / unit, given.smoothing / unit
+        self.screening = (unit / given.deformation_radius) ** 2
+        self.anchor = (unit / given.anchor_length) ** 4
+        self.per_metre = _GRAVITY / unit / (f0 * unit)
+        self.planetary = (given.coriolis - f0)[None] / self.per_metre
+        self.level = jax.lax.stop_gradient(_mean_where(self.known, given.heights))
+        self.observed = jax.vmap(partial(_grid.with_neighbours, periodic=periodic))(self.known)
+
+    def relative(self, heights: Array) -> Array:
+        return jax.vmap(_grid.laplacian, (0, None))(heights, self.spacing)
+
+    def conserved(self, heights: Array) -> Array:
+        """(a) The potential vorticity."""
+        return self.relative(heights) - self.screening * heights + self.planetary
+
+    def current(self, heights: Array, smoothing: Array) -> Array:
+        """(b) Fjortoft's current, at each time.
+
+        Smoothing adds smoothing^2 / 2 times the Laplacian to the heights; with the other terms that
+        is a multiple of the conserved field, which cannot advect itself.
+        """
+        if self.given.steering is not None:
+            return jnp.broadcast_to(self.given.steering - self.level, heights.shape)
+        sd, half_variance = smoothing / jnp.abs(self.spacing), smoothing**2 / 2
+        smoothed = jax.vmap(_grid.smooth, (0, None, None))(heights, sd, self.periodic)
+        return (smoothed + half_variance * self.planetary) / (1 + half_variance * self.screening)
+
+    def velocity(self, current: Array) -> Array:
+        """In rows and columns for a mean interval."""
+        slopes = jax.vmap(_grid.gradient, (0, None))(current, self.periodic)
+        scale = self.per_metre * self.given.interval.mean() / self.spacing.prod()
+        return scale * jnp.stack([slopes[:, 1], -slopes[:, 0]], axis=1)
+
+    def means(self, conserved: Array, current: Array) -> Means:
+        """(c) to (f)."""
+        weights, intervals, observed = self.given.weights, self.given.interval, self.observed
+        typical = _mean_where(observed, weights)
+        weights = jnp.where(observed, weights / jnp.where(typical > 0, typical, 1), _GUESS_WEIGHT)
+        gaps, velocity = (~observed).astype(weights.dtype), self.velocity(current)
+        intervals /= intervals.mean()
+        return along_trajectories(conserved, weights, gaps, velocity, intervals, self.periodic)
+
+    def adjust(self, heights: Array) -> _Pass:
+        """From heights that have a guess in each gap."""
+        known, observed, screening = self.known, self.observed, self.screening
+        conserved = _first_guess(self.conserved(heights), observed, self.periodic)
+        current = self.current(heights, self.smoothing)
+        change, scatter, guessed = self.means(conserved, current)
+        if len(heights) == 2:
+            # Two times leave no scatter. What a sharper current cannot explain stands in for it.
+            scatter = self.means(conserved, self.current(heights, self.smoothing / 2)).change
+
+        # Back to heights, first from the observed vorticity, which no error in a gap can spoil.
+        modes = _grid.Modes.of(heights.shape[1:], self.spacing, self.periodic)
+        invert = jax.vmap(partial(modes.invert, screening=screening, anchor=self.anchor))
+        increments, scatter = (invert(jnp.where(observed, part, 0)) for part in (change, scatter))
+        unfounded, misfit, noise = split_changes(increments, scatter, modes)
+        heights += increments - unfounded
+        adjusted = conserved + change - (self.conserved(unfounded) - self.planetary)
+
+        source = jnp.where(observed, 0, adjusted - self.conserved(heights))
+        trust, hold = 1 / (1 + (guessed / _HALF_TRUSTED_SHARE) ** 2), jnp.full_like(noise, _HOLD)
+        fit = jax.vmap(_grid.fit_to_laplacian, in_axes=(0, 0, 0, None, None, None, None))
+        fill, converged = fit(source, trust, known, self.spacing, screening, hold, self.periodic)
+        heights += jnp.where(known, 0, fill)
+        vorticity = adjusted + screening * heights - self.planetary
+        return _Pass(heights, vorticity, current, guessed, misfit, noise, converged.all())
+
+
 @partial(jax.jit, static_argnames=("periodic", "reach"))
 def _adjust_heights(given: _Arguments, *, periodic: bool, reach: int) -> HeightAdjustment:
     given, valid = _usable(given)
-    # Work in grid lengths, and with vorticity in metres of height, so that numbers are near 1.
-    unit, f0 = jnp.abs(given.spacing).min(), given.coriolis.mean()
-    spacing, smoothing = given.spacing / unit, given.smoothing / unit
-    screening, anchor = (unit / given.deformation_radius) ** 2, (unit / given.anchor_length) ** 4
-    per_metre = _GRAVITY / unit / (f0 * unit)
-    planetary = (given.coriolis - f0) / per_metre
+    procedure = _Procedure(given, periodic)
+    known, observed, level = procedure.known, procedure.observed, procedure.level
+    guess = _first_guess(given.heights - level, known, periodic)
 
-    # (a) Heights, and their potential vorticity.
-    known = given.weights > 0
-    level = jax.lax.stop_gradient(_mean_where(known, given.heights))
-    anomalies = _first_guess(given.heights - level, known, periodic)
-    relative = jax.vmap(_grid.laplacian, in_axes=(0, None))(anomalies, spacing)
-    conserved = relative - screening * anomalies + planetary[None]
-    observed = jax.vmap(partial(_grid.with_neighbours, periodic=periodic))(known)
+    # The current in a gap comes from the heights there, so each pass gives the next a better one.
+    def again(last: _Pass, index: Array) -> tuple[_Pass, None]:
+        wanted, heights = anywhere_in_batch(~known.all()) | (index == 0), last.heights
+        return jax.lax.cond(
+            wanted, lambda: procedure.adjust(jnp.where(known, guess, heights)), lambda: last
+        ), None
 
-    # (b) Fjortoft's current. Smoothing adds smoothing^2 / 2 times the Laplacian to the heights;
-    # with the other terms that is a multiple of the conserved field, which cannot advect itself.
-    if given.steering is None:
-        mean, half_variance = anomalies.mean(axis=0), smoothing**2 / 2
-        smoothed = _grid.smooth(mean, smoothing / jnp.abs(spacing), periodic)
-        current = (smoothed + half_variance * planetary) / (1 + half_variance * screening)
-    else:
-        current = given.steering - level
-    per_row, per_column = _grid.gradient(current, periodic)
-    half_step = given.interval.mean() / 2
-    velocity = jnp.stack([per_column, -per_row]) * (per_metre * half_step / spacing.prod())
-    lines = _trace_streamlines(velocity, spacing, reach, periodic)
+    zero = jnp.zeros_like(guess[0, 0, 0])
+    first = _Pass(guess, guess, guess, guess, zero, zero, zero > 0)
+    found, _ = jax.lax.scan(again, first, jnp.arange(_PASSES))
 
-    # (c) to (f).
-    adjusted, guessed, statuses = _adjust_along_streamlines(
-        conserved, observed, given, lines, periodic
-    )
-
-    # Back to heights. An exact inversion would spread each error in a guess over the whole grid.
-    interior = _grid.interior(current.shape, periodic)[None]
-    changes = jnp.where(interior & (statuses == Status.OK)[None], adjusted - conserved, 0)
-    trust = 1 / (1 + (jnp.nan_to_num(guessed) / _HALF_TRUSTED_SHARE) ** 2)
-    fit = jax.vmap(_grid.fit_to_laplacian, in_axes=(0, 0, 0, None, None, None, None))
-    increments, converged = fit(changes, trust, known, spacing, screening, anchor, periodic)
-    vorticity = per_metre * (relative + changes + screening * increments)
-
-    unseen = interior & ~observed & (guessed > 0.5)
-    status = first_failure(
+    waves = jnp.sqrt(_mean_where(known, (guess - guess.mean(axis=2, keepdims=True)) ** 2))
+    interior = _grid.interior(known.shape[1:], periodic)[None]
+    unseen = interior & ~observed & (found.guessed > 0.5)
+    failure = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~observed.any(), Status.TOO_FEW_POINTS),
-        (jnp.any(statuses != Status.OK) | ~converged.all(), Status.NOT_CONVERGED),
+        (~found.converged, Status.NOT_CONVERGED),
+    )
+    status = first_failure(
+        (failure != Status.OK, failure),
+        (found.misfit > _MISFIT_OF_NOISE * found.noise + _MISFIT_OF_WAVES * waves, Status.POOR_FIT),
         (unseen.any(), Status.SINGULAR),
     )
-    solved = (status == Status.OK) | (status == Status.SINGULAR)
-    positions, _, inside = lines
+    solved, steering = failure == Status.OK, found.current.mean(axis=0)
+    lines = streamlines(procedure.velocity(steering[None])[0], procedure.spacing, reach, periodic)
     return HeightAdjustment(
-        jnp.where(solved & (known | interior & ~unseen), level + anomalies + increments, jnp.nan),
-        jnp.where(solved & interior & ~unseen, vorticity, jnp.nan),
-        jnp.where(solved & observed, per_metre * relative, jnp.nan),
-        jnp.where(solved, level + current, jnp.nan),
-        jnp.where(solved & inside[..., None], jnp.moveaxis(positions, 0, -1), jnp.nan),
+        jnp.where(solved & (known | interior & ~unseen), level + found.heights, jnp.nan),
+        jnp.where(solved & interior & ~unseen, procedure.per_metre * found.vorticity, jnp.nan),
+        jnp.where(solved & observed, procedure.per_metre * procedure.relative(guess), jnp.nan),
+        jnp.where(solved, level + steering, jnp.nan),
+        jnp.where(solved, lines, jnp.nan),
         status,
+        jnp.where(solved, found.misfit, jnp.nan),
     )
 
 
@@ -270,15 +268,16 @@ def adjust_heights(
     weights: Float[ArrayLike, "..."] | Given = 1.0,
     periodic: bool = False,
     smoothing: Float[ArrayLike, ""] | Given = 400e3,
-    steering: Float[ArrayLike, "y x"] | Given | None = None,
+    steering: Float[ArrayLike, "... y x"] | Given | None = None,
     deformation_radius: Float[ArrayLike, ""] | Given = float("inf"),
     anchor_length: Float[ArrayLike, ""] | Given = 1000e3,
     reach: int = 10,
 ) -> HeightAdjustment:
     """Adjust a sequence of height analyses so that they conserve geostrophic potential vorticity.
 
-    The vorticity is adjusted along streamlines of a steady steering current, and the heights are
-    fitted to it with their boundary values held. The grid is regular and has no map factor.
+    The vorticity is averaged along the trajectories of a steering current that varies in time, and
+    the heights are fitted to it with their boundary values held. At each scale, only as much of
+    that change is made as noise explains. The grid is regular and has no map factor.
 
     **Arguments:**
 
@@ -288,13 +287,13 @@ def adjust_heights(
     - `coriolis`: 1/s, of one sign; one number or one per row. Geostrophy uses its mean.
     - `weights`: inverse error variances of the vorticity: one number, `(k,)` or `(k, y, x)`.
     - `periodic`: whether the last column is followed by the first.
-    - `smoothing`: standard deviation, m, of the Gaussian that makes the current from the time mean.
-    - `steering`: heights, m, whose geostrophic wind is to be the current instead.
+    - `smoothing`: standard deviation, m, of the Gaussian that makes the current from the heights.
+    - `steering`: heights, m, whose geostrophic wind is to be the current instead; steady, or for
+      each time.
     - `deformation_radius`: Rossby's, m. Infinity conserves absolute vorticity.
     - `anchor_length`: m. Vorticity says little about the largest scales, so waves much longer than
       2 pi times this keep the input's heights.
-    - `reach`: grid lengths of streamline used on each side of a point. Make it a few more than the
-      air travels from the first analysis to the last.
+    - `reach`: grid lengths of `streamlines` to return on each side of a point.
 
     **Returns:** a `HeightAdjustment`.
     """

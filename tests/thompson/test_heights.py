@@ -1,3 +1,5 @@
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +15,12 @@ Y, X = np.indices((25, 32)) * SPACING
 TIMES = INTERVAL * np.arange(3)[:, None, None]
 
 
-def rossby_wave(radius=np.inf):
-    """Heights and vorticity of an exact solution of the conservation law, in a 15 m/s westerly."""
+def rossby_wave(radius=np.inf, wind=15, amplitude=60, times=TIMES):
+    """Heights and vorticity of an exact solution of the conservation law, in a westerly."""
     k, m = 2 * np.pi / (16 * SPACING), np.pi / (24 * SPACING)
-    speed = (15 * (k**2 + m**2) - BETA) / (k**2 + m**2 + radius**-2)
-    wave = 60 * np.sin(k * (X - speed * TIMES)) * np.sin(m * Y)
-    return 5500 - 15 * F0 / GRAVITY * Y + wave, -GRAVITY / F0 * (k**2 + m**2) * wave
+    speed = (wind * (k**2 + m**2) - BETA) / (k**2 + m**2 + radius**-2)
+    wave = amplitude * np.sin(k * (X - speed * times)) * np.sin(m * Y)
+    return 5500 - wind * F0 / GRAVITY * Y + wave, -GRAVITY / F0 * (k**2 + m**2) * wave
 
 
 def with_errors(heights):
@@ -44,6 +46,41 @@ def test_the_error_in_a_rossby_wave_falls():
     assert result.status == Status.OK
     assert rms(result.vorticity - vorticity) < 0.65 * rms(result.input_vorticity - vorticity)
     assert rms(result.heights - heights) < 0.8 * rms(noisy - heights)
+
+
+FIVE_TIMES = INTERVAL * np.arange(5)[:, None, None]
+WHITE = 2 * np.random.default_rng(1).normal(size=(5, 25, 32))
+
+
+@pytest.mark.parametrize(("times", "periodic"), [(5, True), (3, False), (2, True)])
+def test_the_error_falls_in_strong_and_fast_waves(times, periodic):
+    for amplitude, courant in product([50, 100, 150, 200], [0, 0.5, 1, 2, 4]):
+        wind, noise = 2 * courant * SPACING / INTERVAL, WHITE[:times]
+        heights, vorticity = rossby_wave(wind=wind, amplitude=amplitude, times=FIVE_TIMES[:times])
+        result = run(heights + noise, periodic=periodic)
+        assert result.status == Status.OK
+        assert rms(result.heights - heights) < 0.85 * rms(noise)
+        assert rms(result.vorticity - vorticity) < 0.85 * rms(result.input_vorticity - vorticity)
+
+
+def test_a_wave_that_breaks_the_constraint_is_reported_and_left_alone():
+    """It stands still in the westerly, and the constraint would have it move."""
+    times = FIVE_TIMES - FIVE_TIMES[2]
+    heights, moving = (rossby_wave(amplitude=100, times=t)[0] for t in (0 * times, times))
+    result = run(heights + WHITE, periodic=True)
+    assert result.status == Status.POOR_FIT
+    assert rms(result.heights - heights) < rms(WHITE)
+    assert_allclose(result.misfit, rms(heights[2] - moving), rtol=0.15)
+
+
+def test_a_given_current_may_vary_in_time():
+    heights = rossby_wave(amplitude=200, times=FIVE_TIMES)[0]
+    steady, varying = (
+        run(heights + WHITE / 10, periodic=True, steering=steering)
+        for steering in (np.broadcast_to(heights.mean(axis=0), heights.shape), heights)
+    )
+    assert varying.status == Status.OK
+    assert steady.misfit > 5 * varying.misfit
 
 
 @pytest.mark.parametrize("radius", [np.inf, 700e3])
@@ -77,6 +114,15 @@ def test_a_cloud_at_one_time_is_filled():
     assert rms((result.heights - heights)[2, 8:16, 10:18]) < persistence / 3
 
 
+def test_a_cloud_in_a_strong_wave_does_not_spoil_what_is_observed():
+    heights = rossby_wave(wind=40, amplitude=200)[0]
+    cloudy = heights + WHITE[:3]
+    cloudy[2, 9:16, 10:18] = np.nan
+    result = run(cloudy)
+    assert result.status == Status.OK
+    assert rms(np.where(np.isnan(cloudy), np.nan, result.heights - heights)) < 0.9 * rms(WHITE)
+
+
 def test_air_that_no_time_saw_stays_nan_and_does_not_harm_the_rest():
     heights = rossby_wave()[0]
     cloudy = with_errors(heights)
@@ -96,7 +142,7 @@ def test_periodic_columns_wrap_round():
     def operations(field):
         source, ones = _grid.laplacian(field, spacing), jnp.ones(field.shape)
         fitted, _ = _grid.fit_to_laplacian(source, ones, ones > 0, spacing, *jnp.zeros(2), True)
-        seam = _grid.sample(field, jnp.array([[3.0], [-0.25]]), True)
+        seam = _grid.sample(field[None], jnp.array([[3.0], [-0.25]]), True, points=2)
         return fitted, seam, _grid.smooth(field, jnp.array([0.0, 1.5]), True)
 
     fitted, seam, smoothed = operations(field)

@@ -10,7 +10,9 @@ KERNELS = {
         thompson.adjust_pascal(z[0], c, closed=x) for x in (True, False)
     ],
     "error_reduction": lambda z, c: thompson.error_reduction(c, noise_sd=z[0, 0, 0]),
-    # This one includes `adjust` on open, weighted and padded contours.
+    "adjust, open": lambda z, c: thompson.adjust(
+        z[0], c, closed=False, weights=z[1], mask=z[0, 0] > 0
+    ),
     "adjust_heights": lambda z, c: thompson.adjust_heights(z[:2], 1e5, 1e4 * c, 1e-4, reach=2),
 }
 
