@@ -36,6 +36,7 @@ COMPANIONS = {
         for name in ["airspeed", "airspeed_sd", "height"]
     },
     "gate_width": {"method": "position-spline"},
+    "max_growth": {"transition": 1.0},
     "model_error_cov": {"control_weight": None},
 }
 # Where NaN marks a missing value, so that a masked entry must too.
@@ -50,6 +51,11 @@ MISSING = {
         f"control.{name}": ["observations"]
         for name in ["track", "track_nonlinear", "four_d_var", "adjoint_run", "train_correction"]
     },
+}
+# A user's own model may have complex states.
+COMPLEX = {
+    f"control.{name}": ["observations", "x0", "background", "forcing"]
+    for name in ["track_nonlinear", "four_d_var", "adjoint_run", "forecast"]
 }
 # Loosely annotated, or passed on to the caller's own function, which may take anything.
 NOT_ARRAYS = {"key", "optimizer", "model_args", "observation_args"}
@@ -116,6 +122,8 @@ def test_masked_complex_and_mistyped_arrays(path, monkeypatch):
         like = np.asarray(required.get(name, X))
         masked = np.ma.array(like, mask=np.arange(like.size).reshape(like.shape) == 0)
         for kind, value in {"masked": masked, "complex": like + 1j, "text": "1.5"}.items():
+            if kind == "complex" and name in COMPLEX.get(path, ()):
+                continue
             with monkeypatch.context() as patch:
                 patch.setattr(np.ma, "getmaskarray", stop)
                 found = outcome(function, required | companions | {name: value})

@@ -7,7 +7,7 @@ from ._burgers import (
     burgers_solution,
     nonlinear_burgers_tendency,
 )
-from ._correction import Correction, correction_gradient, correction_matrix
+from ._correction import Correction, correction_gradient, correction_matrix, train_correction
 from ._experiments import BurgersExperiments, burgers_experiments
 from ._four_d_var import Analysis, four_d_var
 from ._models import discretise, forecast, lorenz63_tendency, lorenz96_tendency
@@ -21,7 +21,6 @@ from ._tracking import (
     track_with_gains,
     tracking_gains,
 )
-from ._training import train_correction
 
 __all__ = [
     "AdjointRun",

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics._arrays import require_shape
+from .._numerics._arrays import require_shape, require_type
 from .._numerics._linalg import invert_definite, matmul, matvec, symmetrise
 
 
@@ -18,6 +19,11 @@ def all_finite(*trees: Any) -> Bool[Array, ""]:
     """Whether every entry of every array is finite."""
     flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
     return reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def require_key(key: Any) -> None:
+    """Raise `TypeError` unless `key` can be a random key."""
+    require_type("key", key, jax.Array | np.ndarray, "a random key, such as `jax.random.key(0)`")
 
 
 def as_state(name: str, state: Array, size: int | str = "n") -> Float[Array, " n"]:

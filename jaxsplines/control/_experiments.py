@@ -1,6 +1,6 @@
 """Experiments 1 and 2 and example 6.1 of the paper, over many draws of the noise at once."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,19 +13,19 @@ from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_s
 from .._numerics._batching import map_batch
 from .._status import Status, first_failure
 from ._burgers import LowOrderModel, burgers_coefficients
-from ._correction import correction_matrix
-from ._models import forecast
+from ._correction import correction_matrix, is_automatic
+from ._models import Method, forecast
 from ._tracking import track
 
-_MODES, _STEPS, _DT, _VARIANCE = 4, 10, 0.2, 1e-3
-_X0 = (1.1, 0.0, 0.0, 0.0)
+_VARIANCE, _FIRST_WAVE = 1e-3, 1.1
 
 
 class BurgersExperiments(eqx.Module):
     """The runs of `burgers_experiments`.
 
-    Axes are named `draws`, `2` (experiment 1 with four controls, then experiment 2 with one),
-    `weights`, then time and wave.
+    Axes are named `draws`, `2` (experiment 1 with a control for each wave, then experiment 2 with
+    one), `weights`, then time and wave. For several levels of noise, an axis `levels` leads in
+    whatever has `draws`, and in the results of the methods.
 
     **Attributes:**
 
@@ -34,29 +34,29 @@ class BurgersExperiments(eqx.Module):
     - `uncontrolled`: the model's free run.
     - `controlled`, `increments`: the optimal path and its forcing `B u`.
     - `correction`, `corrected`: the correction matrix, and the free run of the corrected model.
-    - `status`: a `Status` code for each run.
+    - `status`: a `Status` code for each run. Only `ridge="auto"` judges the corrected model.
     """
 
     control_weights: Float[Array, " weights"]
-    truth: Float[Array, "11 4"]
-    uncontrolled: Float[Array, "11 4"]
-    observations: Float[Array, "draws 11 4"]
-    controlled: Float[Array, "draws 2 weights 11 4"]
-    increments: Float[Array, "draws 2 weights 10 4"]
-    correction: Float[Array, "draws 2 weights 4 4"]
-    corrected: Float[Array, "draws 2 weights 11 4"]
-    status: Int[Array, "draws 2 weights"]
+    truth: Float[Array, "times n"]
+    uncontrolled: Float[Array, "times n"]
+    observations: Float[Array, "*levels draws times n"]
+    controlled: Float[Array, "*levels draws 2 weights times n"]
+    increments: Float[Array, "*levels draws 2 weights steps n"]
+    correction: Float[Array, "*levels draws 2 weights n n"]
+    corrected: Float[Array, "*levels draws 2 weights times n"]
+    status: Int[Array, "*levels draws 2 weights"]
 
     def errors(
         self,
         run: Literal["uncontrolled", "controlled", "corrected"] | Checked,
         *,
         against: Literal["observations", "truth"] | Checked = "observations",
-    ) -> Float[np.ndarray, "draws 2 weights 10 4"]:
-        """A run less the observations or the truth, at times 1 to 10, in NumPy."""
+    ) -> Float[np.ndarray, "*levels draws 2 weights steps n"]:
+        """A run less the observations or the truth, at every time but the first, in NumPy."""
         require_one_of("run", run, ("uncontrolled", "controlled", "corrected"))
         require_one_of("against", against, ("observations", "truth"))
-        target = np.asarray(getattr(self, against)).reshape(-1, 1, 1, *self.truth.shape)
+        target = np.asarray(getattr(self, against))[..., None, None, :, :]
         difference = np.asarray(getattr(self, run)) - target
         return np.broadcast_to(difference, self.controlled.shape)[..., 1:, :]
 
@@ -74,19 +74,20 @@ class BurgersExperiments(eqx.Module):
             return np.sum(errors**2, axis=(-2, -1))
 
         by_wave, rising = np.sum(controlled**2, axis=-2), np.argsort(self.control_weights)
-        falls = np.diff(total(controlled)[:, :, rising], axis=2) > 0
-        falls_by_wave = np.diff(by_wave[:, :, rising], axis=2) > 0
+        whole, smaller = total(controlled), abs(controlled) < abs(free)
+        falls = np.diff(whole[..., rising]) > 0
+        falls_by_wave = np.diff(by_wave[..., rising, :], axis=-2) > 0
         holds = {
-            "control lowers the error": total(controlled) < total(free),
-            "control lowers it at every time and wave": (abs(controlled) < abs(free)).all((3, 4)),
-            "the error falls with c": falls.all(2),
-            "it falls with c in every wave": falls_by_wave.all((2, 3)),
-            "four controls beat one": total(controlled[:, 0]) < total(controlled[:, 1]),
-            "four beat one in every wave": (by_wave[:, 0] < by_wave[:, 1]).all(2),
+            "control lowers the error": whole < total(free),
+            "control lowers it at every time and wave": smaller.all((-2, -1)),
+            "the error falls with c": falls.all(-1),
+            "it falls with c in every wave": falls_by_wave.all((-2, -1)),
+            "four controls beat one": np.less(*np.moveaxis(whole, -2, 0)),
+            "four beat one in every wave": np.less(*np.moveaxis(by_wave, -3, 0)).all(-1),
             "the corrected model is nearer the observations": total(corrected) < total(free),
             "the corrected model is nearer the truth": total(corrected_truth) < total(free_truth),
         }
-        return {claim: held.mean(axis=0) for claim, held in holds.items()}
+        return {claim: held.mean(axis=self.status.ndim - 3) for claim, held in holds.items()}
 
 
 def burgers_experiments(
@@ -95,8 +96,12 @@ def burgers_experiments(
     *,
     control_weights: Float[ArrayLike, " weights"] | Given = (1e5, 1e3, 1.0),
     terminal: bool = False,
-    noise_sd: Float[ArrayLike, ""] | Given = _VARIANCE**0.5,
-    ridge: Float[ArrayLike, ""] | Given = 0.0,
+    noise_sd: Float[ArrayLike, " *levels"] | Given = _VARIANCE**0.5,
+    ridge: Float[ArrayLike, ""] | Literal["auto"] | Given = 0.0,
+    modes: int | Checked = 4,
+    dt: Float[ArrayLike, ""] | Given = 0.2,
+    steps: int | Checked = 10,
+    method: Method | Checked = "euler",
 ) -> BurgersExperiments:
     """Repeat the experiments of Lakshmivarahan, Lewis and Phan (2013) in one batched call.
 
@@ -110,43 +115,58 @@ def burgers_experiments(
     - `draws`: how many sets of observations to draw. Every run sees the same sets.
     - `control_weights`: the values of `c`.
     - `terminal`: as for `track`, but by default the paper's end condition.
-    - `noise_sd`: the standard deviation of the noise drawn; `R` stays as it is.
+    - `noise_sd`: the standard deviation of the noise drawn. A list, even of one, gives levels that
+      scale the same draws, each with `R` its own variance. A bare number keeps the paper's `R`.
     - `ridge`: as for `correction_matrix`.
+    - `modes`, `dt`, `steps`, `method`: the number of waves, the time step, the number of steps, and
+      the scheme, as for `discretise`.
 
     **Returns:**
 
     `BurgersExperiments`.
     """
-    floats = as_floats(control_weights=control_weights, noise_sd=noise_sd, ridge=ridge)
-    return _run(key, as_integer("draws", draws, least=1), terminal, *floats)
+    given: dict[str, Any] = {} if is_automatic(ridge) else {"ridge": ridge}
+    floats = as_floats(control_weights=control_weights, noise_sd=noise_sd, dt=dt, **given)
+    counts = as_integer("draws", draws, least=1), as_integer("steps", steps, least=1)
+    return _run(key, *counts, LowOrderModel(modes), method, terminal, *floats)
 
 
 @eqx.filter_jit
 def _run(
-    key: Array, draws: int, terminal: bool, weights: Array, noise_sd: Array, ridge: Array
+    key: Array,
+    draws: int,
+    steps: int,
+    model: LowOrderModel,
+    method: Method | Checked,
+    terminal: bool,
+    weights: Array,
+    noise_sd: Array,
+    dt: Array,
+    ridge: Array | None = None,
 ) -> BurgersExperiments:
     require_shape("control_weights", weights, ("weights",))
-    require_shape("noise_sd", noise_sd, ())
-    dtype = weights.dtype
-    x0, transition = jnp.asarray(_X0, dtype), LowOrderModel(_MODES).transition(dtype.type(_DT))
-    truth = burgers_coefficients(_DT * jnp.arange(_STEPS + 1, dtype=dtype), _MODES)
-    observations = truth[None] + noise_sd * jax.random.normal(key, (draws, *truth.shape), dtype)
-    # Controls that do nothing stay at zero, so padding experiment 2 with three changes nothing.
-    identity = jnp.eye(_MODES, dtype=dtype)
+    require_shape("noise_sd", noise_sd, (), ("levels",))
+    identity, transition = jnp.eye(model.modes, dtype=dt.dtype), model.transition(dt, method=method)
+    x0 = _FIRST_WAVE * identity[0]
+    truth = burgers_coefficients(dt * jnp.arange(steps + 1, dtype=dt.dtype), model.modes)
+    # Controls that do nothing stay at zero, so padding experiment 2 with them changes nothing.
     control_matrices = jnp.stack([identity, jnp.zeros_like(identity).at[:, 0].set(1)])
+    options: Any = (
+        {"ridge": "auto", "transition": transition} if ridge is None else {"ridge": ridge}
+    )
 
-    def run(observations: Array, control_matrix: Array, weight: Array) -> tuple[Array, ...]:
+    def run(observations: Array, variance: Any, control_matrix: Array, weight: Array) -> tuple:
         path = track(
             transition,
             observations,
             x0,
-            observation_cov=_VARIANCE,
+            observation_cov=variance,
             control_weight=weight,
             control_matrix=control_matrix,
             terminal=terminal,
         )
-        correction = correction_matrix(path.states, path.increments, ridge=ridge)
-        corrected = forecast(transition + correction.matrix, x0, _STEPS)
+        correction = correction_matrix(path.states, path.increments, **options)
+        corrected = forecast(transition + correction.matrix, x0, steps)
         status = first_failure(
             (path.status != Status.OK, path.status),
             (correction.status != Status.OK, correction.status),
@@ -154,6 +174,16 @@ def _run(
         )
         return path.states, path.increments, correction.matrix, corrected, status
 
-    every_case = jax.vmap(jax.vmap(run, (None, None, 0)), (None, 0, None))
-    runs = map_batch(lambda one: every_case(one, control_matrices, weights), observations)
-    return BurgersExperiments(weights, truth, forecast(transition, x0, _STEPS), observations, *runs)
+    every_case = jax.vmap(jax.vmap(run, (None, None, None, 0)), (None, None, 0, None))
+    noise = jax.random.normal(key, (draws, *truth.shape), dt.dtype)
+
+    def at_level(sd: Array, variance: Any) -> tuple:
+        observations = truth[None] + sd * noise
+        runs = map_batch(lambda z: every_case(z, variance, control_matrices, weights), observations)
+        return observations, *runs
+
+    if noise_sd.ndim == 0:
+        runs = at_level(noise_sd, _VARIANCE)
+    else:
+        runs = jax.lax.map(lambda sd: at_level(sd, sd**2), noise_sd)
+    return BurgersExperiments(weights, truth, forecast(transition, x0, steps), *runs)

@@ -24,6 +24,7 @@ def isolated(kernel: Callable[..., Result]) -> Callable[..., Result]:
     def run(arguments: tuple) -> Any:
         result: Any = kernel(*arguments)
         usable = (result.status == Status.OK) | (result.status == Status.NOT_CONVERGED)
+        usable |= result.status == Status.POOR_FIT
         floats, rest = eqx.partition(result, eqx.is_inexact_array)
         return eqx.combine(_keep_if(usable, floats, jnp.nan), rest)
 

@@ -14,7 +14,7 @@ from .._numerics._batch_last import batch_last
 from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import matvec
 from ._arguments import matrix_per_step, vector_per_step
-from ._problem import Map, TreeLayout, as_args, float_trees, per_time, prepare
+from ._problem import Map, TreeLayout, as_args, float_trees, per_time, prepare, with_counters
 
 Method = Literal["euler", "rk4", "midpoint"]
 _MOST_NEWTON_STEPS = 30
@@ -85,7 +85,12 @@ class _Stepper(eqx.Module):
     def __call__(self, state: Any, *args: Any) -> Any:
         if self.timed and not args:
             raise TypeError("a `timed` model needs the time; give the times as `model_args`")
-        state = float_trees(state, {"state": state}, {})["state"]
+        trees = {"state": state, "zero": 0.0}
+        state, zero = float_trees(state, trees, {}, (), ["state"], ["state"]).values()
+        # A differential equation has no counters, so an integer here is a variable's value.
+        state = jax.tree.map(
+            lambda leaf: leaf.astype(zero.dtype) if leaf.dtype.kind in "iu" else leaf, state
+        )
         return _take_step(self, state, as_args("args", args))
 
 
@@ -100,7 +105,7 @@ def _take_step(stepper: _Stepper, state: Any, args: tuple) -> Any:
             with jax.numpy_dtype_promotion("standard"):
                 given = *args[:-1], args[-1] + elapsed
         result = stepper.tendency(layout.restore(flat), *given)
-        return layout.flatten_result("tendency", result, flat.dtype)
+        return layout.padded(layout.variables.flatten_result("tendency", result, flat.dtype))
 
     return layout.restore(_METHODS[stepper.method](rate, stepper.dt.astype(flat.dtype), flat))
 
@@ -116,8 +121,9 @@ def discretise(
 
     **Arguments:**
 
-    - `tendency`: from a state, which may be a field or a pytree, to its rate of change. Any further
-      arguments of the model are passed on to it, and held constant over the step.
+    - `tendency`: from a state, which may be a field or a pytree, real or complex, to its rate of
+      change. Boolean leaves stay as they are. Any further arguments of the model are passed on to
+      it, and held constant over the step.
     - `dt`: the step.
     - `method`: `"euler"`, as in the paper; `"rk4"`; or `"midpoint"`, the implicit midpoint rule,
       which conserves every quadratic energy that the equation does. It forms the Jacobian, and
@@ -164,7 +170,8 @@ def forecast(
     elif model_args is not None:
         raise ValueError("`model_args` need a `model` that is a function")
     trees = {"x0": x0, "forcing": 0.0 if forcing is None else forcing}
-    floats = float_trees(x0, trees, {"model": matrix})
+    allowed = (trees, ["x0"]) if matrix is None else ()
+    floats = float_trees(x0, trees, {"model": matrix}, (), *allowed)
     return _forecast(function, steps, as_args("model_args", model_args), **floats)
 
 
@@ -172,10 +179,13 @@ def forecast(
 def _forecast(
     function: Map | None, steps: int, args: Any, x0: Any, forcing: Any, model: Array | None
 ) -> Any:
+    now, dtype = per_time("model_args", args, steps), jax.tree.leaves(forcing)[0].real.dtype
+    if function is not None:
+        x0 = with_counters(x0, lambda x: function(x) if now is None else function(x, now), dtype)
     layout = TreeLayout.of("x0", x0)
     x0, size = layout.flatten("x0", x0), layout.size
-    advance = prepare("model", function, layout, (layout,), x0, per_time("model_args", args, steps))
-    forcing = layout.spread("forcing", forcing, steps)
+    advance = prepare("model", function, layout, (layout,), x0, now)
+    forcing = layout.padded(layout.variables.spread("forcing", forcing, steps))
     return layout.restore(batch_last(_run, size)(advance, steps, args, x0, forcing, model))
 
 

@@ -15,7 +15,7 @@ def gaussian_problem(seed, steps=4, n=3, m=2, p=2):
     return problem | {"model_error_cov": errors @ errors.mT, "background_cov": prior @ prior.T}
 
 
-def posterior(problem):
+def posterior(problem, whole=False):
     """By conditioning the joint distribution of every state and observation."""
     steps, n, p = problem["control_matrix"].shape
     means, responses = [problem["x0"]], [np.eye(n, n + steps * p)]
@@ -34,8 +34,11 @@ def posterior(problem):
     surprise = problem["observations"].ravel()[seen] - observe @ mean
     gain = np.linalg.solve(spread, observe @ prior).T
     covariance = (prior - gain @ observe @ prior).reshape(steps + 1, n, steps + 1, n)
+    if whole:
+        return mean + gain @ surprise, prior - gain @ observe @ prior
     cost = surprise @ np.linalg.solve(spread, surprise) / 2
     return {
+        "lag_covariances": np.einsum("kikj->kij", covariance[1:, :, :-1]),
         "states": (mean + gain @ surprise).reshape(-1, n),
         "covariances": np.einsum("kikj->kij", covariance),
         "cost": cost,

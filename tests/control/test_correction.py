@@ -8,7 +8,7 @@ from scipy.optimize import least_squares, lsq_linear
 
 from jaxsplines import Status
 from jaxsplines.control import correction_gradient, correction_matrix, train_correction
-from jaxsplines.control._correction import allowed_entries
+from jaxsplines.control._correction._form import Form
 from tests.control.references import central_difference, inner, random_like
 
 
@@ -58,7 +58,7 @@ def test_named_structures():
         "lower": np.tril(full),
         "upper": np.triu(full),
     }.items():
-        assert_array_equal(allowed_entries(4, name, None), wanted)
+        assert_array_equal(Form(0, None, name, None, None).allowed(4), wanted)
 
 
 def test_diagonal_matrices_in_sub_windows_are_ratios():

@@ -1,14 +1,17 @@
 """The expected figures come from a separate dense reconstruction, not from the published tables."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxsplines import Status
-from jaxsplines.control import burgers_experiments
+from jaxsplines.control import LowOrderModel, burgers_experiments, correction_matrix, track
 
 DRAWS = 2000
+BY_LEVEL = "observations", "controlled", "increments", "correction", "corrected", "status"
 
 
 def run(**options):
@@ -78,3 +81,22 @@ def test_bad_options_are_named(noisy):
         noisy.errors("status")
     with pytest.raises(ValueError, match="`against`"):
         noisy.errors("controlled", against="model")
+
+
+def test_other_models_and_levels_of_noise_equal_their_parts():
+    sds = np.array([0.01, 0.1])
+    options = {"modes": 3, "dt": 0.1, "steps": 6, "method": "midpoint", "control_weights": [50.0]}
+    runs = burgers_experiments(jax.random.key(0), 5, noise_sd=sds, ridge="auto", **options)
+    half, truth = 0.05 * LowOrderModel(3).matrix, np.asarray(runs.truth)
+    transition = np.linalg.solve(np.eye(3) - half, np.eye(3) + half)
+    assert_allclose(truth[:, 0], np.cosh(0.05 * np.arange(7)) ** -2)
+    assert_allclose(*((np.asarray(runs.observations) - truth) / sds[:, None, None, None]))
+    for level, sd in enumerate(sds):
+        noise = {"observation_cov": sd**2, "control_weight": 50, "terminal": False}
+        path = track(transition, runs.observations[level, 4], [1.1, 0, 0], **noise)
+        fit = correction_matrix(path.states, path.increments, ridge="auto", transition=transition)
+        assert_allclose(runs.controlled[level, 4, 0, 0], path.states, atol=1e-12)
+        assert_allclose(runs.correction[level, 4, 0, 0], fit.matrix, atol=1e-8)
+    for claim, shares in runs.claims().items():
+        one = replace(runs, **{name: getattr(runs, name)[1] for name in BY_LEVEL})
+        assert_allclose(shares[1], one.claims()[claim])

@@ -309,7 +309,7 @@ def test_memory_is_linear_in_the_state():
             "`model_error_cov`",
         ),
         ({"x0": {"a": np.ones(3)}}, ValueError, "must be shaped as `x0`"),
-        ({"x0": np.ones(3) * 1j}, TypeError, "`x0` must be real"),
+        ({"background_cov": 1j}, TypeError, "`background_cov` must be real"),
         ({"x0": np.ma.masked_equal([1.0, 2, 3], 2)}, ValueError, "`x0` has masked"),
         ({"model": lambda x: {"a": x}}, ValueError, "`model` must return one array"),
         ({"model_args": np.arange(2)}, ValueError, "`model_args` must have a leading axis of 1"),

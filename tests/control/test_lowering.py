@@ -19,6 +19,12 @@ def weights(value):
 
 KERNELS = {
     "track": (lambda z, a: control.track(a, z, z[0], **weights(a), parallel=True), *LARGE),
+    "track with every output": (
+        lambda z, a: control.track(
+            a[0], z, a, **weights(a), background_cov=a, filtering=True, key=jax.random.key(0)
+        ),
+        *SMALL,
+    ),
     "tracking_gains track_with_gains": (
         lambda z, a: control.track_with_gains(
             control.tracking_gains(a[0], z > 0, **weights(a)), z, z[0]
@@ -38,6 +44,10 @@ KERNELS = {
         *SMALL,
     ),
     "correction_matrix": (lambda z, a: control.correction_matrix(z, z, lower=-a), *LARGE),
+    "correction_matrix, choosing its ridge": (
+        lambda z, a: control.correction_matrix(z, z, ridge="auto", transition=a[0], max_growth=1),
+        *SMALL,
+    ),
     "correction_gradient": (lambda z, a: control.correction_gradient(a, z, z), *LARGE),
     "train_correction": (
         lambda z, a: control.train_correction(a[0], z, a, observation_cov=a),

@@ -31,6 +31,7 @@ def test_singular_covariances_give_the_posterior_in_any_units(dtype, parallel, o
     found = {
         "states": np.asarray(result.states) / units - origin,
         "covariances": np.asarray(result.covariances) / np.outer(units, units),
+        "lag_covariances": np.asarray(result.lag_covariances) / np.outer(units, units),
         "cost": float(result.cost),
         "log_likelihood": float(result.log_likelihood) + stretch,
     }

@@ -187,7 +187,7 @@ def test_ten_thousand_steps_in_float32_stay_finite_symmetric_and_definite():
     ("name", "value"),
     [
         ("transition", np.ones((2, 3, 3))),
-        ("observations", np.ones((1, 2))),
+        ("observations", np.ones((0, 2))),
         ("observations", np.ones(())),
         ("x0", np.ones(0)),
         ("observation_cov", np.ones((3, 3))),

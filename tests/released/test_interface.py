@@ -8,8 +8,9 @@ import pytest
 from tests.released.interface import describe
 
 RELEASES = sorted(Path(__file__).parent.glob("interface-*.json"))
-# Defaults that now leave a choice open, and give what they gave unless the device is a TPU.
-OPENED = {"precision='float64'": "precision=None"}
+# Defaults that now leave a choice open, and give what they gave unless the device is a TPU, or
+# training had stopped at the limit.
+OPENED = {"precision='float64'": "precision=None", "max_steps=1000": "max_steps=None"}
 
 
 def breaks(released, current):

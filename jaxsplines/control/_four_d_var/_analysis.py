@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._numerics._arrays import Checked, Given, as_integer, require_type
+from ..._numerics._arrays import Checked, Given, as_integer
+from .._arguments import require_key
 from .._minimise import Minimum, Search, minimise
 from .._problem import (
     Adjoint,
@@ -87,7 +86,9 @@ def four_d_var(
 
     **Arguments:**
 
-    - `x0`: the first guess: a vector, a field of any shape, or a pytree of them.
+    - `x0`: the first guess: a vector, a field of any shape, or a pytree of them. A complex entry is
+      two variables, each with the variance given for it. Integer and boolean leaves that the model
+      keeps so are carried through it, and never adjusted.
     - `background`, `background_cov`: a prior state, `x0` if omitted, and its covariance `B`. A
       variable has no prior if its variance on a diagonal is infinite, or if both are omitted.
     - `model_error_cov`: makes the constraint weak, with errors of this covariance added each step.
@@ -121,9 +122,7 @@ def four_d_var(
     elif shift is not None:
         raise ValueError("`shift` needs a `window`")
     if key is not None:
-        require_type(
-            "key", key, jax.Array | np.ndarray, "a random key, such as `jax.random.key(0)`"
-        )
+        require_key(key)
     inputs = Inputs(
         observations=observations,
         x0=x0,

@@ -1,9 +1,10 @@
 """From a public function's arguments to one checked, flat problem that every solver shares."""
 
-from ._builder import build_problem, pose, solve_with
-from ._covariance import Covariance, InverseCovariance, Root, invert_covariance
-from ._inputs import Inputs, as_args
-from ._layout import TreeLayout, float_trees
+from ._builder import Posed, build_problem, pose, solve_with
+from ._covariance import Covariance, InverseCovariance, Root, invert_covariance, square_root
+from ._inputs import Inputs, as_args, required
+from ._layout import TreeLayout
+from ._leaves import float_trees, with_counters
 from ._mechanics import ControlProblem, Datum, Drive, Prior
 from ._operators import (
     Adjoint,
@@ -25,6 +26,7 @@ __all__ = [
     "InverseCovariance",
     "Map",
     "Operators",
+    "Posed",
     "Prior",
     "Root",
     "TreeLayout",
@@ -37,5 +39,8 @@ __all__ = [
     "prepare",
     "require_second_derivatives",
     "require_tangents",
+    "required",
     "solve_with",
+    "square_root",
+    "with_counters",
 ]

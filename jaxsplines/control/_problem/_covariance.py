@@ -90,11 +90,13 @@ def flat_covariance(name: str, given: Any, layout: TreeLayout, times: int, dtype
         require_shape(name, matrix, *others, (size, columns), (times, size, columns))
         return matrix if matrix.ndim == 3 else matrix[None]
 
-    if eqx.is_array(given) and given.shape not in ((), (size,)):
+    # A complex vector has two variables for each of its entries.
+    if eqx.is_array(given) and given.shape not in ((), (size,), layout.vector_shape):
         return stack(given, size, (), (size,))
     given = given if isinstance(given, Covariance) else Covariance(diagonal=given)
     if given.factor is None:
-        return Covariance(diagonal=jnp.atleast_2d(layout.spread(name, given.diagonal, times)))
+        variances = layout.spread(name, given.diagonal, times, to_both_parts=True)
+        return Covariance(diagonal=jnp.atleast_2d(variances))
     if not callable(given.factor):
         if not eqx.is_array(given.factor):
             raise TypeError(f"the factor of `{name}` must be an array or a function")
@@ -102,6 +104,23 @@ def flat_covariance(name: str, given: Any, layout: TreeLayout, times: int, dtype
     rank, layouts = given.rank or size, () if given.rank else (layout,)
     function = prepare(f"{name}.factor", given.factor, layout, layouts, jnp.zeros(rank, dtype))
     return Covariance(factor=function, rank=rank)
+
+
+def with_fixed_counters(flat: Any, layout: TreeLayout) -> Any:
+    """A flat covariance of a state's variables, extended by counters that have no variance."""
+    if flat is None or layout == layout.variables:
+        return flat
+    if not isinstance(flat, Covariance):
+        return layout.padded(layout.padded(flat), axis=-2)
+    if flat.factor is None:
+        return Covariance(diagonal=layout.padded(flat.diagonal))
+    if not callable(flat.factor):
+        return Covariance(factor=layout.padded(flat.factor, axis=-2))
+    return Covariance(factor=eqx.Partial(_padded_image, flat.factor, layout), rank=flat.rank)
+
+
+def _padded_image(factor: Any, layout: TreeLayout, noise: Array) -> Array:
+    return layout.padded(factor(noise))
 
 
 class Root(eqx.Module):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from ..._numerics._arrays import real_array
-from ._layout import float_trees
+from ._leaves import float_trees
 
 _COVARIANCES = "observation_cov", "background_cov", "model_error_cov"
-_TREES = "observations", "x0", "background", "forcing", *_COVARIANCES
+_STATES = "observations", "x0", "background", "forcing"
 
 
 class Inputs(NamedTuple):
@@ -33,12 +33,15 @@ class Inputs(NamedTuple):
     model_args: Any = None
     observation_args: Any = None
 
-    def converted(self) -> "Inputs":
-        """The same, as arrays of one floating dtype. The `args` keep their own."""
+    def converted(self, *, any_leaves: bool = False) -> "Inputs":
+        """The same, as arrays of one floating dtype. The `args` keep their own.
+
+        With `any_leaves`, states may be complex, and `x0` keeps what may be counters.
+        """
         values = self._asdict()
         for name, value in values.items():
-            if value is None and name not in self._field_defaults:
-                raise TypeError(f"`{name}` must hold real numbers, not None")
+            if name not in self._field_defaults:
+                required(name, value)
             if name in _COVARIANCES and callable(value):
                 raise TypeError(
                     f"`{name}` cannot be a bare function; if it applies a square root of the "
@@ -47,8 +50,16 @@ class Inputs(NamedTuple):
         args = {
             name: as_args(name, values.pop(name)) for name in ("model_args", "observation_args")
         }
-        trees = {name: values.pop(name) for name in _TREES}
-        return Inputs(**float_trees(self.x0, trees, values, missing=["observations"]), **args)
+        trees = {name: values.pop(name) for name in (*_STATES, *_COVARIANCES)}
+        allowed = (_STATES, ["x0"]) if any_leaves else ()
+        return Inputs(**float_trees(self.x0, trees, values, ["observations"], *allowed), **args)
+
+
+def required(name: str, value: Any) -> Any:
+    """`value`, which `Inputs` would take as omitted if it were `None`."""
+    if value is None:
+        raise TypeError(f"`{name}` must hold real numbers, not None")
+    return value
 
 
 def as_args(name: str, args: Any) -> Any:

@@ -93,27 +93,15 @@ class Operators(eqx.Module):
             state,
             observation_args,
         )
+
+        def adjoint(name: str, layout: TreeLayout, *arguments: Any) -> Any:
+            return prepare(name, getattr(self, name), states, (states, layout), state, *arguments)
+
         return Operators(
             model,
             observe,
-            prepare(
-                "model_adjoint",
-                self.model_adjoint,
-                states,
-                (states, states),
-                state,
-                state,
-                model_args,
-            ),
-            prepare(
-                "observation_adjoint",
-                self.observation_adjoint,
-                states,
-                (states, observed),
-                state,
-                seen,
-                observation_args,
-            ),
+            adjoint("model_adjoint", states, state, model_args),
+            adjoint("observation_adjoint", observed, seen, observation_args),
             self.controlled,
             _rules_of(lambda state: model(state, control, model_args), state),
             _rules_of(lambda x: observe(x, observation_args), state) if observe else Rules(),

@@ -4,11 +4,13 @@ from ._gains import Gains, track_with_gains, tracking_gains
 from ._linear import track
 from ._nonlinear import track_nonlinear
 from ._results import NonlinearTracking, Tracking
+from ._riccati import merge_stretches
 
 __all__ = [
     "Gains",
     "NonlinearTracking",
     "Tracking",
+    "merge_stretches",
     "track",
     "track_nonlinear",
     "track_with_gains",

@@ -59,13 +59,13 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
     sources = pulls[:-1] - each_times(loops, drift, transpose=True)
     if not isinstance(plant.price, Spread):
         sources += each_times(gains.feedback, residuals.controls, transpose=True)
-    offset, offsets = _run_affine(loops, sources, pulls[-1], backwards=True, parallel=parallel)
+    offset, offsets = run_affine(loops, sources, pulls[-1], backwards=True, parallel=parallel)
     if law.start is not None:
         x0 += matvec(law.start.covariance, offset) - matvec(law.start.gain, x0)
 
     planned = each_times(gains.covariance, control_slopes(reach, offsets - drift) - slopes)
     moves = each_times(reach, planned) + forcing
-    last, states = _run_affine(loops, moves, x0, backwards=False, parallel=parallel)
+    last, states = run_affine(loops, moves, x0, backwards=False, parallel=parallel)
     controls = planned - each_times(gains.feedback, states) - shift
     states = jnp.concatenate([states, last[None]])
     costates = (
@@ -75,7 +75,7 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
     return Path(states, controls, jnp.concatenate(costates))
 
 
-def _run_affine(
+def run_affine(
     loops: Array, offsets: Array, start: Array, *, backwards: bool, parallel: bool
 ) -> tuple[Float[Array, " n"], Float[Array, "steps n"]]:
     """The end of the chain `v -> loops[k] v + offsets[k]`, and the `v` that enters each step.
@@ -89,7 +89,7 @@ def _run_affine(
     def compose(inner: tuple[Array, Array], outer: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(outer[0], inner[0]), matvec(outer[0], inner[1]) + outer[1]
 
-    if not parallel:
+    if not parallel or not len(loops):
         return jax.lax.scan(step, start, (loops, offsets), reverse=backwards)
     maps = loops.mT if backwards else loops, offsets
     matrices, offsets = jax.lax.associative_scan(jax.vmap(compose), maps, reverse=backwards)

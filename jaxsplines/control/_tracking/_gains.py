@@ -21,9 +21,10 @@ from .._problem import (
     Root,
     TreeLayout,
     float_trees,
+    required,
     solve_with,
 )
-from ._linear import follow, quadratic_of, require_one_price, required
+from ._linear import Wanted, follow, quadratic_of, require_one_price
 from ._refinement import optimal_path
 from ._results import Tracking
 from ._riccati import ControlLaw, riccati_sweep
@@ -90,8 +91,8 @@ def tracking_gains(
     require_one_price(control_weight, model_error_cov)
     observed = jax.tree.map(_as_booleans, required("observed", observed), is_leaf=_is_rows)
     for leaf in jax.tree.leaves(observed):
-        if leaf.ndim == 0 or len(leaf) < 2:
-            raise ValueError(f"`observed` needs a row for each time 0 to N >= 1, not {leaf.shape}")
+        if leaf.ndim == 0 or len(leaf) == 0:
+            raise ValueError(f"`observed` needs a row for each time 0 to N, not {leaf.shape}")
     inputs = Inputs(
         observed,
         jax.tree.map(lambda leaf: leaf[0], observed),
@@ -211,4 +212,4 @@ def _follow_data(
             (~all_finite(values, x0, forcing), Status.INVALID_INPUT),
         ),
     )
-    return follow(problem, gains._sweep, parallel, uncertainty=False)
+    return follow(problem, gains._sweep, parallel, Wanted())

@@ -1,23 +1,38 @@
 """Optimal tracking with a linear model: section 3 of Lakshmivarahan, Lewis and Phan (2013)."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from ..._numerics._arrays import Given
+from ..._numerics._arrays import Checked, Given, as_integer
 from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
-from .._arguments import all_finite
-from .._problem import ControlProblem, Covariance, Inputs, solve_with
+from .._arguments import all_finite, require_key
+from .._problem import ControlProblem, Covariance, Inputs, required, solve_with
+from ._filter import Filtered, kalman_filter
 from ._following import each_times
 from ._quadratic import control_price, minimum_cost, start_spread, state_weight, transitions
 from ._refinement import optimal_path
 from ._results import Tracking
 from ._riccati import ControlLaw, Plant, Quadratic, riccati_sweep
-from ._uncertainty import Uncertainty, uncertainty_of
+from ._uncertainty import Uncertainty, sample_departures, uncertainty_of
+
+
+class Wanted(NamedTuple):
+    """What is asked for besides the path."""
+
+    uncertainty: bool = False
+    filtering: bool = False
+    key: Any = None
+    samples: int = 1
+
+    @property
+    def needs_law(self) -> bool:
+        """Whether a result comes from the law, which must then be sound and differentiable."""
+        return self.uncertainty or self.key is not None
 
 
 def track(
@@ -35,6 +50,9 @@ def track(
     model_error_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     background_cov: Float[ArrayLike, "..."] | Covariance | Given | None = None,
     uncertainty: bool = False,
+    filtering: bool = False,
+    key: PRNGKeyArray | Checked | None = None,
+    samples: int | Checked | None = None,
 ) -> Tracking:
     """Force a linear model towards observations as gently as possible, by one Riccati sweep.
 
@@ -63,6 +81,8 @@ def track(
     - `background_cov`: frees the initial state, with this prior covariance, which may be singular.
       As a number or in a diagonal, `inf` means that nothing is known: a diffuse start.
     - `uncertainty`: also return the states' covariances and the log-likelihood.
+    - `filtering`: also return the Kalman filter's means, covariances and innovations.
+    - `key`, `samples`: also draw this many whole paths, or one, from the smoother's distribution.
 
     **Returns:**
 
@@ -72,6 +92,11 @@ def track(
     digits, which calls for float64 or for `parallel=False`.
     """
     require_one_price(control_weight, model_error_cov)
+    if key is not None:
+        require_key(key)
+    elif samples is not None:
+        raise ValueError("`samples` need a `key`")
+    count = 1 if samples is None else as_integer("samples", samples, least=1)
     inputs = Inputs(
         observations,
         x0,
@@ -84,7 +109,8 @@ def track(
         background_cov=background_cov,
         model_error_cov=model_error_cov,
     )
-    return solve_with(_track, None, inputs, terminal, parallel, uncertainty)
+    wanted = Wanted(bool(uncertainty), bool(filtering), key, count)
+    return solve_with(_track, None, inputs, terminal, parallel, wanted)
 
 
 def require_one_price(control_weight: object, model_error_cov: object) -> None:
@@ -93,18 +119,10 @@ def require_one_price(control_weight: object, model_error_cov: object) -> None:
         raise TypeError("give either `control_weight` or its inverse, `model_error_cov`")
 
 
-def required(name: str, value: Any) -> Any:
-    """`value`, which `Inputs` would take as omitted if it were `None`."""
-    if value is None:
-        raise TypeError(f"`{name}` must hold real numbers, not None")
-    return value
-
-
-def _track(problem: ControlProblem, parallel: bool, uncertainty: bool) -> Tracking:
+def _track(problem: ControlProblem, parallel: bool, wanted: Wanted) -> Tracking:
     problem = problem.with_dense_observation_weights()
-    # Only the uncertainty needs the law's derivatives.
-    law = riccati_sweep(quadratic_of(problem if uncertainty else frozen(problem)), parallel)
-    return follow(problem, law, parallel, uncertainty)
+    law = riccati_sweep(quadratic_of(problem if wanted.needs_law else frozen(problem)), parallel)
+    return follow(problem, law, parallel, wanted)
 
 
 def quadratic_of(problem: ControlProblem) -> Quadratic:
@@ -118,18 +136,23 @@ def quadratic_of(problem: ControlProblem) -> Quadratic:
     return Quadratic(plant, weights, start_spread(problem))
 
 
-def follow(problem: ControlProblem, law: ControlLaw, parallel: bool, uncertainty: bool) -> Tracking:
+def follow(problem: ControlProblem, law: ControlLaw, parallel: bool, wanted: Wanted) -> Tracking:
     """The result that the problem's law gives."""
     path, settled, law_is_sound = optimal_path(problem, law, parallel)
-    cost = minimum_cost(problem, path)
-    spread = uncertainty_of(problem, law, cost) if uncertainty else Uncertainty()
+    cost, restore = minimum_cost(problem, path), problem.layout.restore
+    spread = uncertainty_of(problem, law, cost) if wanted.uncertainty else Uncertainty()
+    forwards, samples = Filtered(), None
+    if wanted.filtering:
+        forwards, is_sound = kalman_filter(problem, quadratic_of(problem))
+        settled &= is_sound
+    if wanted.key is not None:
+        samples = restore(path.states[None] + sample_departures(law, wanted.key, wanted.samples))
     status = first_failure(
         (problem.status != Status.OK, problem.status),
         (~law.determined, Status.SINGULAR),
-        (~all_finite(cost, path.states[-1], spread), Status.DIVERGED),
-        (~settled | uncertainty & ~law_is_sound, Status.NOT_CONVERGED),
+        (~all_finite(cost, path.states[-1], spread, samples), Status.DIVERGED),
+        (~settled | wanted.needs_law & ~law_is_sound, Status.NOT_CONVERGED),
     )
-    restore = problem.layout.restore
     increments = restore(each_times(problem.drives.control_matrix, path.controls))
-    states, costates = restore(path.states), restore(path.costates)
-    return Tracking(states, path.controls, increments, costates, cost, status, **spread._asdict())
+    solution = restore(path.states), path.controls, increments, restore(path.costates), cost, status
+    return Tracking(*solution, **spread._asdict(), **forwards._asdict(), samples=samples)

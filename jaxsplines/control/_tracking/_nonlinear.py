@@ -69,7 +69,8 @@ def track_nonlinear(
     **Arguments:**
 
     - `model`: one step, from state to state; twice differentiable by JAX, in both modes.
-    - `x0`: the initial state, or with `background_cov` the first guess of it.
+    - `x0`: the initial state, or with `background_cov` the first guess of it. It may hold complex
+      leaves, counters and flags, as in `four_d_var`.
     - `observation_operator`: from a state to an observation; the identity if omitted.
     - `lower`, `upper`: bounds on the controls: a number, `(p,)` or `(N, p)`, possibly infinite.
       They need a `control_weight`.
@@ -161,10 +162,12 @@ def _track(
             (~all_finite(spread), Status.DIVERGED),
         )
         spread = jax.tree.map(lambda leaf: jnp.where(status == Status.OK, leaf, jnp.nan), spread)
-    restore = problem.layout.restore
+    restore, count = problem.layout.restore, None
+    if problem.drives.control_matrix is None and not problem.operators.controlled:
+        count = problem.layout.variables.size
     return NonlinearTracking(
         states=restore(path.states),
-        controls=path.controls,
+        controls=path.controls[:, :count],
         increments=restore(_increments(problem, path)),
         costates=restore(path.costates),
         cost=cost,

@@ -161,7 +161,7 @@ def best_policy(
         costates=jnp.concatenate([first.costate[None], costates]),
         promise=moves.promise.sum(),
         steepness=moves.steepness.ravel(),
-        over_rounding=moves.over_rounding.max(),
+        over_rounding=moves.over_rounding.max(initial=0),
         determined=jnp.asarray(True),
     )
     if weighted.spread is None or guess.start is None:

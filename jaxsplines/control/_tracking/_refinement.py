@@ -53,7 +53,8 @@ def optimal_path(problem: ControlProblem, law: ControlLaw, parallel: bool) -> Re
     epsilon = float(jnp.finfo(held.x0.dtype).eps)
     tolerance = epsilon**0.45
     # Multiplied by these, variables can be compared whatever their units.
-    sharpness = jnp.sqrt(abs(law.later.diagonal(axis1=1, axis2=2)).max(axis=0))
+    riccati = law.later if len(law.later) else law.first[None]
+    sharpness = jnp.sqrt(abs(riccati.diagonal(axis1=1, axis2=2)).max(axis=0))
 
     def improve(now: _Pass) -> _Pass:
         step = path_change(law, _residuals(held, now.path), parallel)

@@ -1,14 +1,14 @@
 """What tracking returns."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 
 class _Solution(eqx.Module):
-    states: PyTree[Float[Array, "times ..."]]
+    states: PyTree[Shaped[Array, "times ..."]]
     controls: Float[Array, "steps p"]
-    increments: PyTree[Float[Array, "steps ..."]]
-    costates: PyTree[Float[Array, "times ..."]]
+    increments: PyTree[Shaped[Array, "steps ..."]]
+    costates: PyTree[Shaped[Array, "times ..."]]
     cost: Float[Array, ""]
     status: Int[Array, ""]
 
@@ -24,14 +24,35 @@ class Tracking(_Solution):
     - `costates`: the gradient of the remaining cost in each state, shaped as `states`.
     - `cost`: the minimum.
     - `status`: a `Status` code.
-    - `covariances`: with `uncertainty=True`, each flattened state's covariance given all the
-      observations; otherwise `None`.
-    - `log_likelihood`: with `uncertainty=True`, the logarithm of the observations' probability
-      density; otherwise `None`.
+
+    The rest are `None` unless asked for. Covariances are of flattened states. With `uncertainty`:
+
+    - `covariances`: each state's, given all the observations.
+    - `lag_covariances`: that of `x[k+1]`, in the rows, with `x[k]`, given them all.
+    - `log_likelihood`: the logarithm of the observations' probability density.
+
+    With `filtering`, where a variable that is still diffuse is NaN, with an infinite variance:
+
+    - `predicted`, `predicted_covariances`: of `x[k]`, given the observations before time `k`.
+    - `filtered`, `filtered_covariances`: given those at time `k` too.
+    - `innovations`: the flattened `z[k] - H predicted[k]`, standardised by the lower Cholesky
+      factor of its covariance. NaN where an observation is missing, or went to fix a diffuse
+      variable.
+
+    With a `key`:
+
+    - `samples`: whole paths drawn given all the observations, along a new leading axis.
     """
 
     covariances: Float[Array, "times n n"] | None = None
     log_likelihood: Float[Array, ""] | None = None
+    lag_covariances: Float[Array, "steps n n"] | None = None
+    predicted: PyTree = None
+    predicted_covariances: Float[Array, "times n n"] | None = None
+    filtered: PyTree = None
+    filtered_covariances: Float[Array, "times n n"] | None = None
+    innovations: Float[Array, "times m"] | None = None
+    samples: PyTree = None
 
 
 # A base of its own keeps `steps` in its released place, straight after `status`.

@@ -38,6 +38,14 @@ class Plant(eqx.Module):
         shape = steps, *self.transition.shape[-2:]
         return replace(self, transition=jnp.broadcast_to(self.transition, shape))
 
+    def noise(self) -> Float[Array, "n n"]:
+        """`E = B C^-1 B'`, the covariance of one step's model error."""
+        if isinstance(self.price, Spread):
+            return in_state(self.control_matrix, self.price.matrix)
+        reach = self.control_matrix
+        reach = jnp.eye(len(self.price), dtype=self.price.dtype) if reach is None else reach
+        return apply(self.control_matrix, solve_definite(as_matrix(self.price), reach.T))
+
 
 class Quadratic(eqx.Module):
     """The part of a problem that holds no data. Without `start`, the initial state is fixed."""
@@ -57,7 +65,7 @@ class StepGains(eqx.Module):
 
     def are_determined(self) -> Bool[Array, ""]:
         """Whether the price of every control stands clear of the rounding error in `B' P B`."""
-        return has_full_rank(self.inflation.max(), jnp.asarray(self.feedback.shape[-1]))
+        return has_full_rank(self.inflation.max(initial=0), jnp.asarray(self.feedback.shape[-1]))
 
 
 class ControlLaw(eqx.Module):
@@ -121,7 +129,7 @@ def riccati_step(
 def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
     """Everything that does not depend on the data."""
     plant, state_weights, start = quadratic.plant, quadratic.state_weights, quadratic.start
-    if parallel:
+    if parallel and len(state_weights) > 1:
         plant = plant.stacked(len(state_weights) - 1)
         later = _later_riccati_in_parallel(plant, jax.vmap(as_matrix)(state_weights))
         earlier, gains = jax.vmap(riccati_step)(later, plant, state_weights[:-1])
@@ -148,39 +156,32 @@ def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
     return ControlLaw(quadratic, first, later, gains, left, determined)
 
 
-def _later_riccati_in_parallel(plant: Plant, state_weights: Array) -> Float[Array, "steps n n"]:
-    """`P[1:]` by associative scan (Särkkä and García-Fernández, arXiv:2104.03186).
+def merge_stretches(second: tuple, first: tuple) -> tuple:
+    """Two stretches `(M, E, F)` as one (Särkkä and García-Fernández, arXiv:2104.03186).
 
-    A stretch of steps acts on `P` as one step does, `P -> F + M' P (I + E P)^-1 M` with
-    `E = B C^-1 B'`, so two stretches `(M, E, F)` merge into one.
+    A stretch of steps acts on `P` as one step does: `P -> F + M' P (I + E P)^-1 M`.
     """
-    identity = jnp.eye(state_weights.shape[-1], dtype=state_weights.dtype)
+    (m1, e1, f1), (m2, e2, f2) = first, second
+    rows = _pivot_scales(*frozen((e1.diagonal(), f2.diagonal())))[:, None]
+    matrix = jnp.eye(len(m1), dtype=m1.dtype) + matmul(e1, f2)
+    solved = jnp.linalg.solve(rows * matrix, rows * jnp.concatenate([m1, e1], axis=1))
+    m, e = jnp.split(solved, 2, axis=1)
+    return (
+        matmul(m2, m),
+        symmetrise(e2 + matmul(matmul(m2, e), m2.T)),
+        symmetrise(f1 + matmul(matmul(m1.T, f2), m)),
+    )
 
-    def authority(plant: Plant) -> Array:
-        if isinstance(plant.price, Spread):
-            return in_state(plant.control_matrix, plant.price.matrix)
-        reach = identity if plant.control_matrix is None else plant.control_matrix
-        return apply(plant.control_matrix, solve_definite(as_matrix(plant.price), reach.T))
 
-    def merge(second: tuple, first: tuple) -> tuple:
-        (m1, e1, f1), (m2, e2, f2) = first, second
-        rows = _pivot_scales(*frozen((e1.diagonal(), f2.diagonal())))[:, None]
-        right = jnp.concatenate([m1, e1], axis=1)
-        solved = jnp.linalg.solve(rows * (identity + matmul(e1, f2)), rows * right)
-        m, e = jnp.split(solved, 2, axis=1)
-        return (
-            matmul(m2, m),
-            symmetrise(e2 + matmul(matmul(m2, e), m2.T)),
-            symmetrise(f1 + matmul(matmul(m1.T, f2), m)),
-        )
-
+def _later_riccati_in_parallel(plant: Plant, state_weights: Array) -> Float[Array, "steps n n"]:
+    """`P[1:]` by associative scan."""
     nothing = jnp.zeros_like(state_weights[:1])
     stretches = (
         jnp.concatenate([plant.transition[1:], nothing]),
-        jnp.concatenate([jax.vmap(authority)(plant)[1:], nothing]),
+        jnp.concatenate([jax.vmap(Plant.noise)(plant)[1:], nothing]),
         jax.vmap(symmetrise)(state_weights[1:]),
     )
-    return jax.lax.associative_scan(jax.vmap(merge), stretches, reverse=True)[2]
+    return jax.lax.associative_scan(jax.vmap(merge_stretches), stretches, reverse=True)[2]
 
 
 def _pivot_scales(variances: Array, weights: Array) -> Array:

@@ -1,0 +1,135 @@
+"""The Kalman filter: what is known of each state from the observations up to its own time.
+
+Observations are whitened and taken one at a time, so nothing is inverted, and a diffuse start is
+exact (Koopman and Durbin 2000). The state is `mean + open @ unknowns`, plus errors of a finite
+covariance. An observation that sees any of the unknowns eliminates one of them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics._implicit import frozen
+from ..._numerics._linalg import dot, matmul, matvec, symmetrise
+from .._arguments import apply
+from .._problem import ControlProblem, Datum
+from ._quadratic import start_mean
+from ._riccati import Plant, Quadratic
+from ._spread import in_state
+
+
+class Filtered(NamedTuple):
+    predicted: Any = None
+    predicted_covariances: Array | None = None
+    filtered: Any = None
+    filtered_covariances: Array | None = None
+    innovations: Array | None = None
+
+
+class _Belief(NamedTuple):
+    """`rounding` is the size of the covariance's rounding errors, which evolve as it does."""
+
+    mean: Float[Array, " n"]
+    covariance: Float[Array, "n n"]
+    rounding: Float[Array, "n n"]
+    open: Float[Array, "n n"] | None
+
+    def shown(self) -> tuple[Array, Array]:
+        """A variable that is still diffuse has no mean or covariance, and an infinite variance."""
+        if self.open is None:
+            return self.mean, self.covariance
+        diffuse = (self.open != 0).any(axis=1)
+        unknown = np.where(np.eye(len(diffuse)), np.inf, np.nan).astype(self.mean.dtype)
+        covariance = jnp.where(diffuse[:, None] | diffuse[None], unknown, self.covariance)
+        return jnp.where(diffuse, jnp.nan, self.mean), covariance
+
+
+def kalman_filter(
+    problem: ControlProblem, quadratic: Quadratic
+) -> tuple[Filtered, Bool[Array, ""]]:
+    """The results, and whether they kept their digits, which a huge finite variance takes."""
+    start, mean, size = quadratic.start, start_mean(problem), len(problem.x0)
+    zeros = jnp.zeros_like(mean, shape=(size, size))
+    belief = _Belief(mean, zeros, zeros, None)
+    if start is not None:
+        belief = _Belief(mean, start.matrix, zeros, jnp.diag(start.diffuse).astype(mean.dtype))
+
+    def shown(belief: _Belief) -> tuple[Any, Array]:
+        mean, covariance = belief.shown()
+        return problem.layout.restore(mean), covariance
+
+    def step(before: _Belief, stage: tuple) -> tuple[_Belief, tuple[Filtered, Array]]:
+        datum, transition, noise, forcing = stage
+        after, (innovations, sound) = jax.lax.scan(_learn, before, _whitened(datum, size))
+        carried = _Belief(
+            matvec(transition, after.mean) + forcing,
+            symmetrise(in_state(transition, after.covariance) + noise),
+            frozen(in_state(transition, after.rounding)),
+            None if after.open is None else _product(transition, after.open),
+        )
+        return carried, (Filtered(*shown(before), *shown(after), innovations), sound.all())
+
+    plant = quadratic.plant.stacked(len(problem.drives.forcing))
+    steps = plant.transition, jax.vmap(Plant.noise)(plant), problem.drives.forcing
+    # A step of zeros follows the last time, and is never read.
+    steps = [jnp.pad(stack, [(0, 1)] + [(0, 0)] * (stack.ndim - 1)) for stack in steps]
+    _, (found, sound) = jax.lax.scan(step, belief, (problem.data, *steps))
+    return found, sound.all()
+
+
+def _whitened(datum: Datum, size: int) -> tuple[Array, Array, Array]:
+    """Rows of `H` and observations whose errors are independent, each from those before it."""
+    present, inverse = datum.precision.present, datum.precision.inverse
+    rows = apply(datum.args, jnp.eye(size, dtype=inverse.dtype))
+    table = jnp.where(present[:, None], jnp.column_stack([rows, datum.value]), 0)
+    if inverse.ndim == 1:
+        table *= jnp.sqrt(inverse)[:, None]
+    else:
+        table = matmul(jnp.linalg.cholesky(inverse[::-1, ::-1])[::-1, ::-1].T, table)
+    return table[:, :-1], table[:, -1], present
+
+
+def _learn(belief: _Belief, observation: tuple) -> tuple[_Belief, tuple[Array, Array]]:
+    """One observation of unit variance; its standardised innovation; and whether digits remain."""
+    (mean, covariance, rounding, open_), (row, value, present) = belief, observation
+    error, coupling = value - dot(row, mean), matvec(covariance, row)
+    variance = dot(row, coupling) + 1
+    gain = coupling / variance
+    if open_ is not None:
+        seen = _product(row[None], open_)[0]
+        pivot, eliminates = jnp.argmax(abs(seen)), (seen != 0).any()
+        gain = jnp.where(eliminates, open_[:, pivot] / jnp.where(eliminates, seen[pivot], 1), gain)
+        removed = gain[:, None] * seen[None]
+        open_ = _unless_rounding(open_ - removed, abs(open_) + abs(removed))
+        present &= ~eliminates
+
+    def left_of(matrix: Array, noise: int) -> Array:
+        """Joseph's form, which keeps a variance that is far smaller than it was."""
+        kept = matrix - gain[:, None] * matvec(matrix, row)[None]
+        return symmetrise(kept - (matvec(kept, row) - noise * gain)[:, None] * gain[None])
+
+    epsilon = jnp.finfo(mean.dtype).eps
+    rounding += epsilon * jnp.diag(abs(covariance.diagonal()))
+    after = _Belief(
+        mean + gain * error, left_of(covariance, 1), frozen(left_of(rounding, 0)), open_
+    )
+    # A variance of zero is all rounding from the start, and no fault.
+    was_blurred = rounding.diagonal() >= epsilon**0.25 * covariance.diagonal()
+    is_clear = after.rounding.diagonal() <= epsilon**0.25 * after.covariance.diagonal()
+    sound = (was_blurred | is_clear).all() & (
+        dot(row, matvec(rounding, row)) <= epsilon**0.25 * variance
+    )
+    return after, (jnp.where(present, error * jax.lax.rsqrt(variance), jnp.nan), sound)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return _unless_rounding(matmul(left, right), matmul(abs(left), abs(right)))
+
+
+def _unless_rounding(sums: Array, terms: Array) -> Array:
+    """Zero where the terms cancel; each entry is judged by its own, so no unit enters."""
+    rounding = jnp.finfo(sums.dtype).eps ** 0.7 * terms
+    return sums - frozen(jnp.where(abs(sums) > rounding, 0, sums))
