@@ -22,7 +22,6 @@ from .known_answers import Known
 from .timing import describe_machine, print_table
 
 WITHOUT_AMSTERDAM = Path(__file__).with_name("without-amsterdam.json")
-VERSION_1 = Path(__file__).parents[1] / "tests/released/joint-parameters-1/parameters.json"
 NINETY_PERCENT = 1.645
 LEVEL = 1.0  # m/s; a slower climb or descent counts as level flight
 
@@ -62,7 +61,6 @@ def compare_methods(title: str, known: Known, **more: pd.DataFrame) -> list[list
     results = {
         "joint": recover(known.reports),
         **more,
-        "joint, version 1": recover(known.reports, parameters=load_parameters(VERSION_1)),
         "joint, untrained": recover(known.reports, parameters=untrained),
         "slalom": recover(known.reports, method="slalom"),
     }
@@ -118,34 +116,6 @@ def with_other_input(known: Known) -> list[list[str]]:
     return [*rows, ["float32 arithmetic", *scores(recover(reports, precision="float32"), truth)]]
 
 
-def unused_inputs(known: Known) -> None:
-    """What temperature and the stated phase would add, by regressing the errors on them.
-
-    Each profile is corrected by a fit to all the others. No vertical speed is recorded, so its
-    estimate from the true times stands in.
-    """
-    result, (reports, truth) = recover(known.reports), known
-    truth = truth.assign(vertical_speed=with_true_times(known)["vertical_speed"])
-    warmth = np.sqrt(truth["temperature"] / (288.15 - 0.0065 * reports["height"])) - 1
-    constant = pd.DataFrame({"constant": 1.0}, index=truth.index)
-    inputs = {
-        "a constant": constant,
-        "temperature": constant.assign(faster=(result["airspeed"] * warmth).fillna(0)),
-        "stated phase": pd.get_dummies(truth["flight_phase"], dummy_na=True, dtype=float),
-    }
-    rows = []
-    for title, predictors in inputs.items():
-        rows.append([title])
-        for name in ("vertical_speed", "airspeed"):
-            errors, left = error(result, truth, name), []
-            for _, own in errors.groupby(reports["aircraft"]):
-                others = errors.drop(own.index)
-                slopes = np.linalg.lstsq(predictors.loc[others.index], others)[0]
-                left.append(own - predictors.loc[own.index] @ slopes)
-            rows[-1].append(f"{np.sqrt((pd.concat(left) ** 2).mean()):.3f}")
-    print_table(["Corrected by", "Vertical speed, m/s", "Airspeed, m/s"], rows)
-
-
 def score_recordings(folder: Path) -> None:
     paris = known_answers.held_out_legs(folder / "truth")
     amsterdam = known_answers.legs(folder / "truth-amsterdam")
@@ -172,7 +142,6 @@ def score_recordings(folder: Path) -> None:
         + by_phase("Cruise", recover(cruise.reports), cruise),
     )
     show(["Paris with"], with_other_input(paris))
-    unused_inputs(madis)
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
-"""Cycled 4D-Var on Lorenz-96 beside a scan of release 0.1.0's, and a large analysis's memory.
+"""Cycled 4D-Var on Lorenz-96, and a large analysis's memory.
 
     python -m bench.four_d_var [--quick] [--only cycling|memory]
 
-The released code is taken from git. Each measurement runs in a process of its own.
+Each measurement of memory runs in a process of its own.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +27,6 @@ from jax import Array
 from jaxsplines import Status, control
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "0af8da4"
 STEPS_BETWEEN = 4  # of 0.05, so that observations are 0.2 apart
 SEEDS = 8
 SPIN_UP = 100  # cycles left out of a score
@@ -37,7 +35,7 @@ SETTINGS = {1: (0.2, 0.46), 2: (0.1, 0.39), 4: (0.02, 0.37)}
 
 
 def lorenz96(state: Any, xp: Any = jnp) -> Any:
-    """Written out, since the release does not have it."""
+    """Written out, so that NumPy can run it too."""
     return (xp.roll(state, -1) - xp.roll(state, 2)) * xp.roll(state, 1) - state + 8
 
 
@@ -71,27 +69,12 @@ def cycle(model: Callable, observations: Array, x0: Array, lag: int) -> tuple:
     return found.states[window::STEPS_BETWEEN], found.window_status
 
 
-def cycle_by_hand(model: Callable, observations: Array, x0: Array, lag: int) -> tuple:
-    """The same windows, as a user of the release would scan them."""
-    window = lag * STEPS_BETWEEN
-    options = {"observation_cov": 1.0, "background_cov": SETTINGS[lag][0]}
-
-    def one(background: Array, begin: Array) -> tuple:
-        fresh = (begin == 0) | (jnp.arange(window + 1) == window)
-        seen = jax.lax.dynamic_slice_in_dim(observations, begin, window + 1)
-        seen = jnp.where(fresh[:, None], seen, jnp.nan)
-        found = control.four_d_var(model, seen, background, background=background, **options)
-        return found.states[STEPS_BETWEEN], (found.states[-1], found.status)
-
-    return jax.lax.scan(one, x0, jnp.arange(0, len(observations) - window, STEPS_BETWEEN))[1]
-
-
-def measure_cycling(cycles: int, lag: int, released: bool, seeds: int) -> dict:
-    """A score for each seed, and the times for the first."""
-    scheme, model = cycle_by_hand if released else cycle, control.discretise(lorenz96, 0.05)
-    run = jax.jit(lambda observations, x0: scheme(model, observations, x0, lag))
+def measure_cycling(cycles: int, lag: int) -> list:
+    """The scores over the seeds, and the times for the first."""
+    model = control.discretise(lorenz96, 0.05)
+    run = jax.jit(lambda observations, x0: cycle(model, observations, x0, lag))
     scores, failures, seconds = [], 0, []
-    for seed in range(seeds):
+    for seed in range(SEEDS):
         truth, observations, x0 = twin(40, (cycles + lag - 1) * STEPS_BETWEEN, 0.05, seed)
         for _ in range(3 if seed == 0 else 1):
             start = time.perf_counter()
@@ -100,7 +83,8 @@ def measure_cycling(cycles: int, lag: int, released: bool, seeds: int) -> dict:
         errors = np.asarray(analyses) - truth[lag * STEPS_BETWEEN :: STEPS_BETWEEN]
         scores.append(np.sqrt(np.mean(errors**2, axis=1))[min(SPIN_UP, cycles // 2) :].mean())
         failures += int(np.sum(np.asarray(statuses) != Status.OK))
-    return {"scores": scores, "failures": failures, "first": seconds[0], "best": min(seconds[:3])}
+    score = f"{np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})"
+    return [lag, score, SETTINGS[lag][1], f"{seconds[0]:.1f}", f"{min(seconds[:3]):.2f}", failures]
 
 
 def measure_memory(size: int, incremental: bool, gradient: bool) -> dict:
@@ -120,10 +104,10 @@ def measure_memory(size: int, incremental: bool, gradient: bool) -> dict:
     return {"status": status, "steps": int(found.steps), "gigabytes": peak / 1e9}
 
 
-def in_process(source: Path | str, task: str, x64: bool = True, **options: object) -> dict:
-    """Run one measurement with the package that is in the folder `source`."""
-    environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_X64": str(int(x64))}
-    command = [sys.executable, __file__, "--child", json.dumps([task, options])]
+def in_process(x64: bool, **options: object) -> dict:
+    """`measure_memory`, in a new process."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_X64": str(int(x64))}
+    command = [sys.executable, __file__, "--child", json.dumps(options)]
     return json.loads(subprocess.check_output(command, env=environment))
 
 
@@ -134,8 +118,7 @@ def main() -> None:
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        task, options = json.loads(arguments.child)
-        print(json.dumps({"cycling": measure_cycling, "memory": measure_memory}[task](**options)))
+        print(json.dumps(measure_memory(**json.loads(arguments.child))))
         return
     # A child runs this file outside its package.
     from .timing import describe_machine, print_table
@@ -143,9 +126,16 @@ def main() -> None:
     print(describe_machine(), end="\n\n")
     quick, lags = arguments.quick, [1] if arguments.quick else list(SETTINGS)
     if arguments.only in (None, "cycling"):
-        header = "Lag", "Release, s", "Now, s", "Ratio", "First calls, s", "Release's score"
-        header += "Score (least to most)", "DAPPER lists", "Windows not OK"
-        print_table(header, (compare(20 if quick else 400, lag) for lag in lags))
+        jax.config.update("jax_enable_x64", True)
+        header = (
+            "Lag",
+            "Score (least to most)",
+            "DAPPER lists",
+            "First call, s",
+            "Warm, s",
+            "Not OK",
+        )
+        print_table(header, (measure_cycling(20 if quick else 400, lag) for lag in lags))
     if arguments.only in (None, "memory"):
         cases = [
             (x64, incremental, False) for x64 in (False, True) for incremental in (False, True)
@@ -158,29 +148,8 @@ def main() -> None:
             print_table(header, pool.map(lambda case: memory(size, *case), cases))
 
 
-def compare(cycles: int, lag: int) -> list:
-    options = {"cycles": cycles, "lag": lag}
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxsplines"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        old = in_process(folder, "cycling", released=True, seeds=1, **options)
-    new = in_process(ROOT, "cycling", released=False, seeds=SEEDS, **options)
-    scores = new["scores"]
-    return [
-        lag,
-        f"{old['best']:.2f}",
-        f"{new['best']:.2f}",
-        f"{old['best'] / new['best']:.1f}",
-        f"{old['first']:.1f} / {new['first']:.1f}",
-        f"{old['scores'][0]:.3f}",
-        f"{np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})",
-        SETTINGS[lag][1],
-        f"{old['failures']} / {new['failures']}",
-    ]
-
-
 def memory(size: int, x64: bool, incremental: bool, gradient: bool) -> list:
-    found = in_process(ROOT, "memory", x64, size=size, incremental=incremental, gradient=gradient)
+    found = in_process(x64, size=size, incremental=incremental, gradient=gradient)
     method = ("incremental" if incremental else "L-BFGS") + (
         ", with a gradient" if gradient else ""
     )

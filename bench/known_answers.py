@@ -76,7 +76,7 @@ def madis(path: Path) -> Known:
         & (flights["height"].transform("size") >= 6)
         & (flights["airspeed"].transform("count") > 0)
     )
-    return _rounded(table[keep].reset_index(drop=True), ["airspeed", "temperature", "flight_phase"])
+    return _rounded(table[keep].reset_index(drop=True), ["airspeed"])
 
 
 def _rounded(table: pd.DataFrame, truths: list[str]) -> Known:
