@@ -35,6 +35,7 @@ def rearranging(matrix, rows):
         jnp.stack([first, matrix]).at[1, np.array([2, 0])].add(rows[:2]).cumsum(axis=2),
         rows[np.array([5, 1, 5])].max(axis=1) + jnp.argmin(rows, axis=0).astype(float),
         lax.dynamic_update_slice(rows, matrix, (jnp.argmax(matrix), jnp.argmin(matrix))),
+        lax.bitcast_convert_type(lax.bitcast_convert_type(matrix, jnp.uint16)[::-1], float),
         jnp.sort(rows, axis=0)[jnp.argsort(matrix[0])],
         jnp.einsum("ij,tjk->tki", matrix, rows[:36].reshape(6, 3, 6)),
         jnp.einsum("ti,tj->tij", rows, rows).sum(axis=0) @ matrix,

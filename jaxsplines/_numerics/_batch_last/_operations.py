@@ -27,8 +27,10 @@ def apply(equation: Equation, operands: Sequence[Value], batch: Batch) -> Any:
     result = rule(equation, operands, batch) if rule else None
     if result is not None:
         return result
-    axes = [-1 if operand.mapped else None for operand in operands]
     arrays = [operand.array for operand in operands]
+    if equation.primitive.name == "bitcast_convert_type":  # It joins or splits the last axis.
+        return jnp.moveaxis(bind(equation, jnp.moveaxis(arrays[0], -1, 0)), 0, -1)
+    axes = [-1 if operand.mapped else None for operand in operands]
     return jax.vmap(lambda arrays: bind(equation, *arrays), (axes,), -1)(arrays)
 
 
