@@ -43,7 +43,7 @@ notebooks: .venv/installed
 	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
 site: .venv/installed
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m scripts.build_site
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

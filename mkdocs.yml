@@ -1,18 +1,11 @@
+# Read by Zensical. scripts/build_site.py fills docs_dir.
 site_name: jaxsplines
 site_description: Variational methods for weather data assimilation in JAX
-strict: true
+docs_dir: build/manual
 use_directory_urls: false
-hooks: [scripts/site_hooks.py]
 extra_css: [site.css]
-watch: [jaxsplines, notebooks, README.md]
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
@@ -46,28 +39,28 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - How to:
-      - With GSI: gsi.md
-      - With JEDI: jedi.md
-      - Work from PREPBUFR: prepbufr.md
-      - Fit your own fleet: own-fleet.md
-      - Use your own model in 4D-Var: own-model.md
-      - Check a gradient: gradient-checks.md
-      - Run batches and devices: batching.md
-  - Methods:
-      - Choosing a method: methods.md
+  - Aircraft reports:
+      - Input: input.md
+      - The centres' formats: formats.md
       - From reports to profiles: profiles.md
-      - The joint method: joint.md
-      - The slalom method: slalom.md
-      - Airspeed: airspeed.md
+      - The two methods: methods.md
+      - Output: output.md
       - Temperature bias: bias.md
+      - With GSI or JEDI: centres.md
+      - Fitting the joint method: own-fleet.md
       - Accuracy: accuracy.md
-      - Benchmarks: benchmarks.md
+  - The library:
+      - Kernels, batches and devices: batching.md
       - Splines: splines.md
       - Tracking: tracking.md
       - 4D-Var: four-d-var.md
+      - Gradient checks: gradient-checks.md
       - Vertical operators: vertical.md
       - Thompson's adjustment: thompson.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - Glossary: glossary.md
+      - The papers' equations: papers.md
       - Notebooks:
           - Flights: notebooks/1-flights.md
           - Differentiable flights: notebooks/2-differentiable-flights.md
@@ -78,15 +71,6 @@ nav:
           - Cycled 4D-Var: notebooks/7-cycled-4d-var.md
           - Differentiable bias: notebooks/8-differentiable-bias.md
           - Smoothing: notebooks/9-smoothing.md
-  - Reference:
-      - Glossary: glossary.md
-      - Conventions: conventions.md
-      - Input: input.md
-      - BUFR and MADIS: bufr.md
-      - Weather centres' formats: centres.md
-      - Output: output.md
-      - Plots: plots.md
-      - Simulator: simulator.md
       - API:
           - jaxsplines: reference/jaxsplines.md
           - reports: reference/reports.md
@@ -98,12 +82,5 @@ nav:
           - thompson: reference/thompson.md
           - checks: reference/checks.md
           - plots: reference/plots.md
-      - The papers' equations:
-          - Purser, Zhu and Ballish (2014): equations/purser-2014.md
-          - Purser and Zhu (2016): equations/purser-2016.md
-          - Lakshmivarahan, Lewis and Phan (2013): equations/lakshmivarahan-2013.md
-          - Subías (2015): equations/subias-2015.md
-          - Lewis and Panetta (1983): equations/lewis-panetta-1983.md
-  - Project:
       - Changelog: changelog.md
       - Contributing: contributing.md

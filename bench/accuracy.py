@@ -2,7 +2,7 @@
 
     python -m bench.accuracy [DATA_FOLDER]
 
-docs/accuracy.md describes the folder. Simulated flights are scored with or without it.
+`known_answers` describes the folder. Simulated flights are scored with or without it.
 """
 
 import argparse

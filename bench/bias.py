@@ -1,4 +1,4 @@
-"""Every figure of docs/bias.md: real files, simulated departures, and a million reports.
+"""The bias fit's figures: real files, simulated departures, and a million reports.
 
 python -m bench.bias [--real FILE...] [--truth FOLDER] [--reports N]
 """

@@ -1,4 +1,16 @@
-"""Coarse reports with known answers, from the data folder that docs/accuracy.md describes."""
+"""Coarse reports with known answers, for the flights that docs/accuracy.md describes.
+
+The data folder holds:
+
+- `truth/`, `truth-amsterdam/` and `truth-slow-aircraft/`: Paris, Amsterdam and Slow. In each,
+  `reports.csv` has the canonical columns and one id for each profile. Row for row, `truth.csv` has
+  `aircraft, leg, schedule, ascent, time_offset` (true less stated), `vertical_speed, airspeed`.
+  `truth/ncep.csv` has `time_offset, vertical_speed, airspeed_on485`.
+- `tracks/amsterdam_climbs.parquet` and `tracks/switzerland_cruise.parquet`: `aircraft, time, height,
+  latitude, longitude, ground_speed, track, vertical_speed`, in SI units.
+- `tracks/modes_wind.csv.gz`: `ts, icao, lat, lon, alt` (ft), and the wind `vw, vwx, vwy` (m/s).
+- `madis/2005082600_acars.nc.gz`: the MADIS reports.
+"""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Fit the joint estimator's shipped parameters: python -m scripts.fit_joint_defaults DATA_FOLDER
 
-The folder holds `truth/` and `tracks/`, as docs/accuracy.md describes. The fit starts from the
+The folder holds `truth/` and `tracks/`, as bench/known_answers.py says. The fit starts from the
 parameters of release 0.1.0, which saw only the Paris legs that are not held out.
 """
 

@@ -1,9 +1,12 @@
+import gc
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 from jaxtyping import install_import_hook
+
+from jaxsplines._numerics._compiling import QUICK_OPTIONS
 
 KERNELS = ("splines", "control", "vertical", "thompson", "flights", "bias")
 
@@ -20,14 +23,23 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Arrays here are small, so compiling is nearly all that tests wait for."""
-    if config.getoption("--optimised"):
-        return
-    jax.config.update("jax_disable_most_optimizations", True)
+    """Arrays here are small, so tracing and compiling are nearly all that tests wait for."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+    if not config.getoption("--optimised"):
+        jax.config.update("jax_disable_most_optimizations", True)
+        if QUICK_OPTIONS:
+            QUICK_OPTIONS["xla_backend_optimization_level"] = 0
+            flags.append("--xla_cpu_use_fusion_emitters=false")
     with pytest.MonkeyPatch.context() as patch:
-        if jax.__version_info__[:2] == (0, 10):
-            patch.setenv("XLA_FLAGS", " --xla_cpu_use_fusion_emitters=false", prepend=" ")
+        patch.setenv("XLA_FLAGS", " ".join(flags), prepend=" ")
         jax.devices()
+
+
+def pytest_collection_finish():
+    """Traces are millions of small objects that stay alive, which the collector would keep visiting."""
+    gc.freeze()
+    gc.set_threshold(200_000, 50, 100)
 
 
 settings.register_profile(
@@ -70,3 +82,13 @@ def private_environment(tmp_path_factory):
         patch.setenv("MPLBACKEND", "Agg")
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_kernel_compiled_once(tmp_path_factory, worker_id):
+    """The workers of one run share what they compile."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "kernels"
+    folder.mkdir(exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -77,7 +77,7 @@ def four_d_var(
 ) -> Analysis:
     """Find the initial state whose run best fits the observations and a background.
 
-    The search is in `v`, where `x[0] = background + B^(1/2) v`, so it does not depend on units. The
+    The search is in `v`, where `x[0] = background + L v` and `L L'` is its covariance, so it does not depend on units. The
     gradient comes from the costate recursion of `adjoint_run`. Derivatives of the result are
     implicit; they alone need JAX to differentiate `model` when you give its adjoint.
 
@@ -89,7 +89,7 @@ def four_d_var(
     - `x0`: the first guess: a vector, a field of any shape, or a pytree of them. A complex entry is
       two variables, each with the variance given for it. Integer and boolean leaves that the model
       keeps so are carried through it, and never adjusted.
-    - `background`, `background_cov`: a prior state, `x0` if omitted, and its covariance `B`. A
+    - `background`, `background_cov`: a prior state, `x0` if omitted, and its covariance. A
       variable has no prior if its variance on a diagonal is infinite, or if both are omitted.
     - `model_error_cov`: makes the constraint weak, with errors of this covariance added each step.
     - `optimizer`: an Optax optimiser to use in place of L-BFGS. It works on `v`.

@@ -1,25 +1,28 @@
-"""What MkDocs needs beyond its plugins: the README and notebooks as pages, equations, and links.
+"""Build the manual in site/, with Zensical: `python -m scripts.build_site`.
 
-Equations become MathML here, so the built site loads nothing from elsewhere.
+The README, the notebooks and the API reference first become pages beside those of docs/. Equations
+become MathML afterwards, so the built site loads nothing from elsewhere.
 """
 
 import base64
 import html
 import posixpath
 import re
+import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import nbformat
 from latex2mathml.converter import convert
-from mkdocs.structure.files import File, Files
 
 import jaxsplines
 
 ROOT = Path(__file__).parents[1]
+PAGES, SITE = ROOT / "build" / "manual", ROOT / "site"
 _ROOT_PAGES = {
     "README.md": "index.md",
     "CHANGELOG.md": "changelog.md",
@@ -29,40 +32,59 @@ _ROOT_PAGES = {
 }
 _LINK = re.compile(r"\]\((?!https?:|#)([^)#]+)")
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-_CODE = re.compile(r"<(a|pre|h\d|autoref)\b.*?</\1>|<code>([\w.]+)</code>", re.DOTALL)
+_CODE = re.compile(r"<(a|pre|h\d|nav)\b.*?</\1>|<code>([\w.]+)</code>", re.DOTALL)
 
 
-def on_files(files: Files, config: Any) -> Files:
-    for name, page in _ROOT_PAGES.items():
-        text = _relinked((ROOT / name).read_text(encoding="utf-8"), name, page)
-        files.append(File.generated(config, page, content=text))
+def main() -> None:
+    shutil.rmtree(PAGES, ignore_errors=True)
+    for name, content in _pages():
+        (PAGES / name).parent.mkdir(parents=True, exist_ok=True)
+        (PAGES / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    subprocess.run([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True)
+    for path in SITE.rglob("*.html"):
+        page = path.relative_to(SITE).as_posix()
+        path.write_text(_finished(path.read_text(encoding="utf-8"), page), encoding="utf-8")
+
+
+def _pages() -> Iterator[tuple[str, str | bytes]]:
+    for source in [*_ROOT_PAGES, *(f"docs/{path.name}" for path in ROOT.glob("docs/*"))]:
+        content, page = (ROOT / source).read_bytes(), _page_for(source)
+        yield page, _relinked(content.decode(), source, page) if page.endswith(".md") else content
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         source, figures = f"notebooks/{path.name}", {}
-        text = _relinked("\n\n".join(_notebook_parts(path, figures)), source, _page_for(source))
-        for name, content in {f"{path.stem}.md": text, **figures}.items():
-            files.append(File.generated(config, f"notebooks/{name}", content=content))
-    return files
+        text = "\n\n".join(_notebook_parts(path, figures))
+        yield _page_for(source), _relinked(text, source, _page_for(source))
+        yield from ((f"notebooks/{name}", image) for name, image in figures.items())
+    yield from _reference()
 
 
-def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    name = page.file.src_uri
-    if page.file.generated_by:
-        return markdown
-    rows = (
-        f"| `{status.name}` | {status.value} | {status.message} |" for status in jaxsplines.Status
-    )
-    table = "\n".join(["| Status | Code | Meaning |", "|---|---|---|", *rows])
-    return _relinked(markdown, f"docs/{name}", name).replace("<!-- statuses -->", table)
+def _reference() -> Iterator[tuple[str, str]]:
+    """A page for each subpackage, and one for the names that they share."""
+    shared = ["# `jaxsplines`", "[Conventions](../batching.md#conventions) explains the signatures."]
+    for name in jaxsplines.__all__:
+        if isinstance(getattr(jaxsplines, name), ModuleType):
+            papers = "Equation numbers are those of [the papers](../papers.md)."
+            yield f"reference/{name}.md", f"# `jaxsplines.{name}`\n\n{papers}\n\n::: jaxsplines.{name}\n"
+        elif name not in jaxsplines.reports.__all__:
+            members = ", members: [message]" if name == "Status" else ""
+            shared.append(f"::: jaxsplines.{name}\n    options: {{show_root_heading: true{members}}}")
+    rows = (f"| `{code.name}` | {code.value} | {code.message} |" for code in jaxsplines.Status)
+    shared += ["## Statuses", "\n".join(["| Status | Code | Meaning |", "|---|---|---|", *rows])]
+    yield "reference/jaxsplines.md", "\n\n".join(shared) + "\n"
 
 
-def on_page_content(content: str, **_: Any) -> str:
+def _finished(content: str, page: str) -> str:
+    """With its equations set, and its public names linked to the reference."""
+
     def equation(found: re.Match[str]) -> str:
         return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
 
     def link(found: re.Match[str]) -> str:
-        if target := _public_names().get(found[2]):
-            return f'<autoref identifier="{target}" optional>{found[0]}</autoref>'
-        return found[0]
+        if not (target := _public_names().get(found[2])):
+            return found[0]
+        home = f"reference/{target.split('.')[-2]}.html"
+        home = posixpath.relpath(home, posixpath.dirname(page) or ".")
+        return f'<a href="{home}#{target}">{found[0]}</a>'
 
     return _CODE.sub(link, _EQUATION.sub(equation, content))
 
@@ -121,3 +143,7 @@ def _public_names() -> dict[str, str]:
         for name, paths in found.items()
         if len(paths) == 1 and (not (name.isalpha() and name.islower()) or name == "recover")
     }
+
+
+if __name__ == "__main__":
+    main()
