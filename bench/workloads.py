@@ -255,7 +255,7 @@ WORKLOADS = {
     "fit_spline, evaluated": Workload(
         lambda x, y: splines.fit_spline(x, y)(np.linspace(0, 1, 128)), series(32), 65_536
     ),
-    "fit_smoothing": Workload(splines.fit_smoothing, series(200), 1024),
+    "fit_smoothing": Workload(lambda *xy: splines.fit_smoothing(*xy), series(200), 1024),
     "fit_bounded": Workload(
         lambda x, y: splines.fit_bounded(x, y - 0.1, y + 0.1).spline.values, series(32), 8192
     ),
