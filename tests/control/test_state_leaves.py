@@ -120,6 +120,18 @@ def test_a_whole_number_that_the_model_makes_real_is_a_variable():
     assert_array_equal(run["step"], [0, 1, 2], strict=True)
 
 
+def test_only_a_typed_integer_is_carried_if_the_model_leaves_it_alone():
+    def drift(state):
+        return state | {"level": state["level"] + jnp.asarray(state["rate"], float)}
+
+    def rate(first_guess):
+        options = {"observation_cov": 1, "observation_operator": lambda state: state["level"]}
+        return four_d_var(drift, [0, 0.5], {"level": 0.0, "rate": first_guess}, **options).states
+
+    assert_allclose(rate(2)["rate"], 0.5)
+    assert_array_equal(rate(np.int8(2))["rate"], np.int8([2, 2]), strict=True)
+
+
 def test_a_complex_equation_is_stepped_and_forced():
     def tendency(state):
         return {"wave": jnp.where(state["on"], 1j, 0) * state["wave"], "on": None}

@@ -77,9 +77,10 @@ def four_d_var(
 ) -> Analysis:
     """Find the initial state whose run best fits the observations and a background.
 
-    The search is in `v`, where `x[0] = background + L v` and `L L'` is its covariance, so it does not depend on units. The
-    gradient comes from the costate recursion of `adjoint_run`. Derivatives of the result are
-    implicit; they alone need JAX to differentiate `model` when you give its adjoint.
+    The search is in `v`, where `x[0] = background + L v` and `L L'` is its covariance, so it does
+    not depend on units. The gradient comes from the costate recursion of `adjoint_run`. Derivatives
+    of the result are implicit; they alone need JAX to differentiate `model` when you give its
+    adjoint.
 
     A covariance is a number, a diagonal, a matrix, one matrix a time, or a `Covariance`. Those of
     the background and the model error may be singular.

@@ -5,6 +5,7 @@ so in pieces of 16 bits, which any float holds exactly and which have no derivat
 """
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -86,7 +87,9 @@ def float_trees(
             if callable(leaf) and label.endswith(".factor"):
                 continue
             if name in may_count and path and _is_discrete(leaf):
-                counters[label] = jnp.asarray(real_array(label, leaf))
+                counters[label] = jnp.asarray(
+                    leaf if type(leaf) is int else real_array(label, leaf)
+                )
                 continue
             parts = {label: leaf}
             if name in may_be_complex and _is_complex(leaf):
@@ -129,18 +132,25 @@ def _part(leaf: Any, name: str) -> Any:
 def with_counters(state: Any, step: Callable[[Any], Any], dtype: Any) -> Any:
     """`state`, in which only the leaves that a step keeps integer or boolean are left so.
 
-    Any other is a variable that was given a whole value.
+    Any other is a variable that was given a whole value. So is a Python integer that the step
+    passes on untouched, since that is how a parameter to be estimated is often written.
     """
     leaves, structure = jax.tree.flatten(state)
-    discrete = [is_carried(kind_of(leaf)) for leaf in leaves]
-    if not any(discrete):
-        return state
-    try:
-        stepped = structure.flatten_up_to(jax.eval_shape(step, state))
-        kept = [was and _is_discrete(leaf) for was, leaf in zip(discrete, stepped, strict=True)]
-    except Exception:  # The model may need floats. Any other fault shows again with them.
-        kept = [False] * len(leaves)
+    discrete, kept = [is_carried(kind_of(leaf)) for leaf in leaves], [False] * len(leaves)
+
+    def judge(state: Any) -> None:
+        pairs = zip(jax.tree.leaves(state), structure.flatten_up_to(step(state)), strict=True)
+        kept[:] = [
+            _is_discrete(old) and _is_discrete(new) and not (new is old and old.weak_type)
+            for old, new in pairs
+        ]
+
+    if any(discrete):
+        with suppress(
+            Exception
+        ):  # The model may need floats. Any other fault shows again with them.
+            jax.eval_shape(judge, state)
     return structure.unflatten(
-        leaf.astype(dtype) if is_carried(kind_of(leaf)) and (all(kept) or not keep) else leaf
-        for leaf, keep in zip(leaves, kept, strict=True)
+        leaf.astype(dtype) if was and (all(kept) or not keep) else leaf
+        for leaf, was, keep in zip(leaves, discrete, kept, strict=True)
     )
