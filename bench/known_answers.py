@@ -6,8 +6,8 @@ The data folder holds:
   `reports.csv` has the canonical columns and one id for each profile. Row for row, `truth.csv` has
   `aircraft, leg, schedule, ascent, time_offset` (true less stated), `vertical_speed, airspeed`.
   `truth/ncep.csv` has `time_offset, vertical_speed, airspeed_on485`.
-- `tracks/amsterdam_climbs.parquet` and `tracks/switzerland_cruise.parquet`: `aircraft, time, height,
-  latitude, longitude, ground_speed, track, vertical_speed`, in SI units.
+- `tracks/amsterdam_climbs.parquet` and `tracks/switzerland_cruise.parquet`: `aircraft, time,
+  height, latitude, longitude, ground_speed, track, vertical_speed`, in SI units.
 - `tracks/modes_wind.csv.gz`: `ts, icao, lat, lon, alt` (ft), and the wind `vw, vwx, vwy` (m/s).
 - `madis/2005082600_acars.nc.gz`: the MADIS reports.
 """

@@ -40,7 +40,9 @@ def main() -> None:
     for name, content in _pages():
         (PAGES / name).parent.mkdir(parents=True, exist_ok=True)
         (PAGES / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    subprocess.run([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True
+    )
     for path in SITE.rglob("*.html"):
         page = path.relative_to(SITE).as_posix()
         path.write_text(_finished(path.read_text(encoding="utf-8"), page), encoding="utf-8")
@@ -60,14 +62,22 @@ def _pages() -> Iterator[tuple[str, str | bytes]]:
 
 def _reference() -> Iterator[tuple[str, str]]:
     """A page for each subpackage, and one for the names that they share."""
-    shared = ["# `jaxsplines`", "[Conventions](../batching.md#conventions) explains the signatures."]
+    shared = [
+        "# `jaxsplines`",
+        "[Conventions](../batching.md#conventions) explains the signatures.",
+    ]
     for name in jaxsplines.__all__:
         if isinstance(getattr(jaxsplines, name), ModuleType):
             papers = "Equation numbers are those of [the papers](../papers.md)."
-            yield f"reference/{name}.md", f"# `jaxsplines.{name}`\n\n{papers}\n\n::: jaxsplines.{name}\n"
+            yield (
+                f"reference/{name}.md",
+                f"# `jaxsplines.{name}`\n\n{papers}\n\n::: jaxsplines.{name}\n",
+            )
         elif name not in jaxsplines.reports.__all__:
             members = ", members: [message]" if name == "Status" else ""
-            shared.append(f"::: jaxsplines.{name}\n    options: {{show_root_heading: true{members}}}")
+            shared.append(
+                f"::: jaxsplines.{name}\n    options: {{show_root_heading: true{members}}}"
+            )
     rows = (f"| `{code.name}` | {code.value} | {code.message} |" for code in jaxsplines.Status)
     shared += ["## Statuses", "\n".join(["| Status | Code | Meaning |", "|---|---|---|", *rows])]
     yield "reference/jaxsplines.md", "\n\n".join(shared) + "\n"

@@ -37,7 +37,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_finish():
-    """Traces are millions of small objects that stay alive, which the collector would keep visiting."""
+    """Traces are millions of lasting objects, which the collector would keep visiting."""
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)
 
@@ -91,4 +91,9 @@ def each_kernel_compiled_once(tmp_path_factory, worker_id):
     folder = (own if worker_id == "master" else own.parent) / "kernels"
     folder.mkdir(exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def only_slow_compilations_stored():
+    """The command lowers this for the whole process, and storing a small one costs more time."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1)

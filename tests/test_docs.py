@@ -68,7 +68,9 @@ def default_settings():
 
 def run_command(line):
     words = shlex.split(line, comments=True)[1:]
-    words = [str(p) for word in words for p in (sorted(Path().glob(word)) if "*" in word else [word])]
+    words = [
+        str(p) for word in words for p in (sorted(Path().glob(word)) if "*" in word else [word])
+    ]
     with pytest.raises(SystemExit, match=r"^0$"):
         main([*words, "--steps", "2"] if words[0] == "fit" else words)
 
@@ -114,7 +116,9 @@ def anchors(page):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub(r"`[^`\n]*`", "", prose(page))):
+        for name, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub(r"`[^`\n]*`", "", prose(page))
+        ):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"
             assert not anchor or anchor in anchors(target), f"{page.name} links to {name}#{anchor}"

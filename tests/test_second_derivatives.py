@@ -3,7 +3,6 @@
 Each case is a result as a function of one number t that reaches it nonlinearly.
 """
 
-import os
 import re
 from pathlib import Path
 
@@ -123,7 +122,7 @@ def test_no_public_function_is_left_out():
 
 def test_no_solver_uses_a_rule_that_scan_would_drop():
     """The exceptions wrap code that is itself differentiated rightly."""
-    root, rule = Path(jaxsplines.__file__).parent, re.compile(r"custom_(jvp|vjp|root)[(\n]")
+    root, rule = Path(jaxsplines.__file__).parent, re.compile(r"custom_(jvp|vjp|root)[(,\n]")
     users = {path.name for path in root.rglob("*.py") if rule.search(path.read_text())}
     assert users <= {"_isolation.py", "_library.py", "_native.py"}
 
@@ -131,9 +130,6 @@ def test_no_solver_uses_a_rule_that_scan_would_drop():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_derivatives_equal_differences_of_values(name):
-    if name.startswith("flights.") and not os.environ.get("JAXSPLINES_SLOW_TESTS"):
-        pytest.skip("slow to compile, and has no rule of its own; set JAXSPLINES_SLOW_TESTS=1")
-
     def score(t):
         result = map_batch(SOLVERS[name], jnp.stack([t, t]), chunk_size=1)[1].ravel()
         return jnp.sum(result * np.cos(np.arange(result.size)))

@@ -8,6 +8,8 @@ from jaxsplines import recover
 from jaxsplines.flights import JointParameters
 from jaxsplines.reports import simulated_reports
 
+pytestmark = pytest.mark.optimised
+
 # RMS errors, m/s, that the shipped parameters meet and the model without its network does not.
 BOUNDS = {"vertical_speed": 1.65, "airspeed": 7.3}
 

@@ -129,6 +129,7 @@ def test_vertical_speeds_equal_nceps_on_clear_profiles(truth_set):
     assert result.status.str.startswith("ok").all()
 
 
+@pytest.mark.optimised
 def test_energies_and_route_counts_equal_nceps_and_every_gate_is_met(truth_set):
     reports, ncep, _ = truth_set
     seconds = (pd.to_datetime(reports.time) - pd.Timestamp("2021", tz="UTC")).dt.total_seconds()

@@ -20,6 +20,7 @@ def plain():
     return table, bias, fitted(table)
 
 
+@pytest.mark.optimised
 def test_departures_give_the_bias_and_leave_the_table_as_it_was(plain):
     table, bias, found = plain
     result = found.table
