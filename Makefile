@@ -3,7 +3,11 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
 BIN := .venv/bin
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
-KERNEL_TESTS := $(addprefix tests/,splines control vertical thompson flights bias)
+# The newest JAX compiles half as fast, so it gets the main tests of each kind of kernel.
+NEWEST_TESTS := $(addprefix tests/,numerics/test_batch_last.py bias vertical/test_semi_implicit.py \
+	$(addprefix splines/test_,spline.py slalom.py bspline.py) thompson/test_adjust.py \
+	$(addprefix control/test_,tracking.py nonlinear.py four_d_var.py correction.py) \
+	flights/test_headline.py)
 
 .PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site accelerators
 
@@ -23,7 +27,7 @@ test-newest:
 	@if $(NEWEST_PYTHON) --version >/dev/null 2>&1; then \
 		$(MAKE) .venv-newest/installed && \
 		.venv-newest/bin/pytest $(PARALLEL) --optimised -m "not slow" \
-			-k "not (lower or accelerator or conditioning)" $(KERNEL_TESTS); \
+			-k "not (lower or accelerator)" $(NEWEST_TESTS); \
 	else \
 		echo "Skipped the tests on the newest JAX: Python 3.13 is not installed"; \
 	fi

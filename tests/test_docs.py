@@ -15,7 +15,7 @@ from jaxsplines.cli import main
 from jaxsplines.reports import simulated_reports, write_reports
 from tests.reports.centres.files import gsi_variables, write_netcdf
 from tests.reports.centres.test_gsi import profiles
-from tests.reports.formats.bufr_messages import amdar
+from tests.reports.formats.bufr_messages import DATE, encode
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,7 +37,13 @@ def readers_files(tmp_path_factory):
         write_reports(later, folder / f"{name}.nc", layout="ioda")
     (folder / "archive").mkdir()
     for name, first in {"reports": 0, "archive/a": 0, "archive/b": 4}.items():
-        messages = (amdar("EU1", minute, 500 * minute) for minute in range(first, first + 4))
+        values = (
+            {"aircraftFlightNumber": flight, "minute": k, "height": 500 * k}
+            | {"latitude": 50 + k / 20, "longitude": 8, "airTemperature": 288 - 3.25 * k}
+            for flight in ("EU1", "EU2")
+            for k in range(first, first + 4)
+        )
+        messages = (encode([311001], DATE | report) for report in values)
         (folder / f"{name}.bufr").write_bytes(b"".join(messages))
     (folder / "prepbufr.acft_profiles").write_bytes(profiles())
     write_netcdf(folder / "diag_conv_t_ges.nc4", gsi_variables(), date_time=2024012315)

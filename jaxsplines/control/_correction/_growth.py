@@ -22,12 +22,9 @@ def growth_of(slopes: Float[Array, "steps n n"]) -> Float[Array, ""]:
         return product / jnp.where(size > 0, size, 1), jnp.log(size)
 
     slopes = frozen(slopes)
-    identity, squarings = (
-        jnp.eye(slopes.shape[1], dtype=slopes.dtype),
-        jnp.finfo(slopes.dtype).nmant,
-    )
+    squarings = jnp.finfo(slopes.dtype).nmant
     # Adding zeros gives the start the type that `shard_map` wants.
-    start = identity + jnp.zeros_like(slopes[0])
+    start = jnp.eye(slopes.shape[1], dtype=slopes.dtype) + jnp.zeros_like(slopes[0])
     product, logs = jax.lax.scan(lambda product, later: times(later, product), start, slopes)
     _, doubled = jax.lax.scan(lambda power, _: times(power, power), product, length=squarings)
     halves = 0.5 ** jnp.arange(1, squarings + 1, dtype=slopes.dtype)

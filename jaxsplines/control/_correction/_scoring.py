@@ -39,10 +39,8 @@ class Judge(NamedTuple):
         error, uncorrected = jax.vmap(lambda tried: self.error(self.squares(tried)))(
             jnp.stack([matrices, jnp.zeros_like(matrices)])
         )
-        growth, worst = (
-            self.growth(matrices),
-            error if held_out is None else jnp.maximum(error, held_out),
-        )
+        growth = self.growth(matrices)
+        worst = error if held_out is None else jnp.maximum(error, held_out)
         rounding = jnp.finfo(error.dtype).eps ** 0.5 * uncorrected + self.negligible
         status = first_failure(
             (held_out is not None and _folds(self.counts > 0).max() < 1, Status.TOO_FEW_POINTS),

@@ -259,11 +259,8 @@ def _search(posed: Posed, form: Form, guess: Array | None, search: Search) -> _F
         return _Found(minimise(training.with_ridge(form.ridge), start, search), None)
 
     def trial(ridge: Array, kept: Array, start: Array) -> tuple[Array, Array]:
-        part, rough = (
-            training.with_ridge(ridge).keeping(kept),
-            Search(None, _TRIAL_STEPS, _TRIAL_TOLERANCE),
-        )
-        point = minimise(part, start, rough).point
+        part = training.with_ridge(ridge).keeping(kept)
+        point = minimise(part, start, Search(None, _TRIAL_STEPS, _TRIAL_TOLERANCE)).point
         return part.restrained(point, form, ridge), point
 
     ridges = jnp.asarray(_RIDGES, start.dtype)

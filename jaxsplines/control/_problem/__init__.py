@@ -1,6 +1,6 @@
 """From a public function's arguments to one checked, flat problem that every solver shares."""
 
-from ._builder import Posed, build_problem, pose, solve_with
+from ._builder import build_problem, solve_with
 from ._covariance import Covariance, InverseCovariance, Root, invert_covariance, square_root
 from ._inputs import Inputs, as_args, required
 from ._layout import TreeLayout
@@ -15,6 +15,7 @@ from ._operators import (
     require_second_derivatives,
     require_tangents,
 )
+from ._posing import Posed, pose
 
 __all__ = [
     "Adjoint",

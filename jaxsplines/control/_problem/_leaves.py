@@ -39,7 +39,9 @@ def to_reals(name: str, leaf: Any, kind: str, dtype: Any) -> Array:
     """The leaf as floats, with a last axis of its width unless that is 1."""
     if kind == COMPLEX:
         leaf = jnp.asarray(leaf)
-        return jnp.stack([leaf.real.astype(dtype), leaf.imag.astype(dtype)], axis=-1)
+        parts = jnp.stack([leaf.real.astype(dtype), leaf.imag.astype(dtype)], axis=-1)
+        # Assigning NaN to a complex entry leaves its imaginary part zero.
+        return jnp.where(jnp.isnan(leaf)[..., None], jnp.nan, parts)
     leaf = jnp.asarray(real_array(name, leaf), kind if is_carried(kind) else dtype)
     if width_of(kind) > 1:
         leaf = jax.lax.bitcast_convert_type(leaf, jnp.uint16)
@@ -102,10 +104,7 @@ def float_trees(
         label = name + jax.tree_util.keystr(path)
         if f"{label}.imag" not in floats:
             return counters.get(label, floats.get(label, leaf))
-        real, imaginary = floats[label], floats[f"{label}.imag"]
-        # Assigning NaN to a complex entry leaves its imaginary part zero.
-        gap = jnp.isnan(real) | jnp.isnan(imaginary)
-        return jax.lax.complex(*(jnp.where(gap, jnp.nan, part) for part in (real, imaginary)))
+        return jax.lax.complex(floats[label], floats[f"{label}.imag"])
 
     return {name: floats[name] for name in arrays} | {
         name: jax.tree.map_with_path(lambda *at, n=name: rebuilt(n, *at), tree, is_leaf=is_leaf)
