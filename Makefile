@@ -1,6 +1,7 @@
 PYTHON ?= python3
 # The newest JAX needs a newer Python than the oldest that we support. pyenv needs to be told.
 NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
+NEWEST_ENVIRONMENT := $(shell $(NEWEST_PYTHON) --version >/dev/null 2>&1 && echo .venv-newest/installed)
 BIN := .venv/bin
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 # The newest JAX compiles half as fast, so it gets the main tests of each kind of kernel.
@@ -9,7 +10,7 @@ NEWEST_TESTS := $(addprefix tests/,numerics/test_batch_last.py bias vertical/tes
 	$(addprefix control/test_,tracking.py nonlinear.py four_d_var.py correction.py) \
 	flights/test_headline.py)
 
-.PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site accelerators
+.PHONY: demo test test-slow test-optimised test-newest lint verify notebooks site accelerators environments
 
 demo: .venv/installed
 	$(BIN)/jaxsplines demo
@@ -23,14 +24,13 @@ test-slow: .venv/installed
 test-optimised: .venv/installed
 	$(BIN)/pytest $(PARALLEL) --optimised -m optimised
 
-test-newest:
-	@if $(NEWEST_PYTHON) --version >/dev/null 2>&1; then \
-		$(MAKE) .venv-newest/installed && \
-		.venv-newest/bin/pytest $(PARALLEL) --optimised -m "not slow" \
-			-k "not (lower or accelerator)" $(NEWEST_TESTS); \
-	else \
-		echo "Skipped the tests on the newest JAX: Python 3.13 is not installed"; \
-	fi
+test-newest: $(NEWEST_ENVIRONMENT)
+ifdef NEWEST_ENVIRONMENT
+	.venv-newest/bin/pytest $(PARALLEL) --optimised -m "not slow" -k "not (lower or accelerator)" \
+		$(NEWEST_TESTS)
+else
+	@echo "Skipped the tests on the newest JAX: Python 3.13 is not installed"
+endif
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -48,6 +48,8 @@ notebooks: .venv/installed
 
 site: .venv/installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m scripts.build_site
+
+environments: .venv/installed $(NEWEST_ENVIRONMENT)
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
