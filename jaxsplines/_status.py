@@ -38,7 +38,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: "an input is not finite or is out of range; correct it or leave it out",
     Status.TOO_FEW_POINTS: "too few points to determine a result",
     Status.NOT_INCREASING: "nodes, times or levels are unsorted or repeated; sort and merge them",
-    Status.INFEASIBLE: "the bounds contradict each other; correct them",
+    Status.INFEASIBLE: "the bounds contradict each other, or a limit is not met; relax them",
     Status.SINGULAR: "the data do not determine a unique result; add data or drop unknowns",
     Status.INDEFINITE: (
         "no minimum: a weight or covariance is indefinite, or the search stopped on a saddle"
@@ -47,10 +47,7 @@ _MESSAGES = {
         "the iteration did not converge; try float64, or a larger `max_steps` if there is one"
     ),
     Status.DIVERGED: "the computation overflowed; look for a huge input or an unstable model",
-    Status.UNSTABLE: (
-        "an operator's spectrum is not real and positive (change the knots, order or levels), or a "
-        "corrected model grows too fast (free more of its entries)"
-    ),
+    Status.UNSTABLE: "the spectrum is not real and positive; change the knots, order or levels",
     Status.ROUTE_NOT_PROVEN: "every gate is met, but another route might have less energy",
     Status.IMPRECISE_TIMES: "the times are too large for this precision; subtract an origin",
     Status.UNCHECKED: "this device or precision cannot resolve the spectrum; build outside jit",

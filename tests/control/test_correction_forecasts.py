@@ -128,7 +128,7 @@ def test_a_limit_on_growth_is_met_or_reported_and_has_derivatives():
     slope = central_difference(lambda point: total(point["y"])[0], point, direction)
     assert_allclose(inner({"y": gradient}, direction), slope, rtol=1e-5)
     masked = correction_matrix(states, increments, **options, mask=np.ones((3, 3), bool))
-    assert masked.status == Status.UNSTABLE
+    assert masked.status == Status.INFEASIBLE
 
 
 def test_training_a_nonlinear_model_on_many_trajectories_matches_scipy():

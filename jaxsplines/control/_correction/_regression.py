@@ -75,8 +75,8 @@ def correction_matrix(
 
     **Returns:**
 
-    A `Correction`. Its status is `INFEASIBLE` for crossed bounds, `INDEFINITE` for a negative
-    ridge, `UNSTABLE` if `max_growth` is not met, and `TOO_FEW_POINTS` if nothing can be held out.
+    A `Correction`. Its status is `INFEASIBLE` for crossed bounds or a `max_growth` that is not met,
+    `INDEFINITE` for a negative ridge, and `TOO_FEW_POINTS` if nothing can be held out.
     """
     automatic, function = is_automatic(ridge), transition if callable(transition) else None
     if transition is None and (automatic or max_growth is not None):

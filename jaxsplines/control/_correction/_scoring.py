@@ -44,7 +44,7 @@ class Judge(NamedTuple):
         rounding = jnp.finfo(error.dtype).eps ** 0.5 * uncorrected + self.negligible
         status = first_failure(
             (held_out is not None and _folds(self.counts > 0).max() < 1, Status.TOO_FEW_POINTS),
-            (exceeds(growth, self.max_growth), Status.UNSTABLE),
+            (exceeds(growth, self.max_growth), Status.INFEASIBLE),
             (jnp.isinf(worst) | (worst > uncorrected + rounding), Status.POOR_FIT),
         )
         scores = {"error": error, "uncorrected_error": uncorrected, "held_out_error": held_out}
