@@ -31,7 +31,7 @@ _GRAVITY = 9.80665
 # Gaps get a first guess of this relative weight. Without one, a gap that no other time has seen
 # would be extrapolated from its rim, noise and all.
 _GUESS_WEIGHT = 0.01
-# An adjusted vorticity with this share of first guess in it counts half in finding the heights.
+# An adjusted vorticity with this share of first guess in it counts half in filling a gap.
 _HALF_TRUSTED_SHARE = 0.03
 # The weight of a known height beside a vorticity's, in filling a gap. A soft hold averages the
 # noise of the rim over a few grid lengths.

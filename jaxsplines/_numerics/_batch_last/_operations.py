@@ -28,10 +28,13 @@ def apply(equation: Equation, operands: Sequence[Value], batch: Batch) -> Any:
     if result is not None:
         return result
     arrays = [operand.array for operand in operands]
-    if equation.primitive.name == "bitcast_convert_type":  # It joins or splits the last axis.
-        return jnp.moveaxis(bind(equation, jnp.moveaxis(arrays[0], -1, 0)), 0, -1)
     axes = [-1 if operand.mapped else None for operand in operands]
     return jax.vmap(lambda arrays: bind(equation, *arrays), (axes,), -1)(arrays)
+
+
+def _bitcast(equation: Equation, operands: Sequence[Value], batch: Batch) -> Array:
+    """It joins or splits the last axis, so the batch waits in front."""
+    return jnp.moveaxis(bind(equation, jnp.moveaxis(operands[0].array, -1, 0)), 0, -1)
 
 
 def _elementwise(equation: Equation, operands: Sequence[Value], batch: Batch) -> Array:
@@ -123,6 +126,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(_LEADING.split(), _leading),
     "reduce_sum": _sum,
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _extended(shape=lambda size, _: size, broadcast_dimensions=lambda _, r: r),
     "reshape": _extended(new_sizes=lambda size, _: size),
     "transpose": _extended(permutation=lambda _, rank: rank),

@@ -4,7 +4,7 @@ from ._builder import build_problem, solve_with
 from ._covariance import Covariance, InverseCovariance, Root, invert_covariance, square_root
 from ._inputs import Inputs, as_args, required
 from ._layout import TreeLayout
-from ._leaves import float_trees, with_counters
+from ._leaves import float_trees, is_row, with_counters
 from ._mechanics import ControlProblem, Datum, Drive, Prior
 from ._operators import (
     Adjoint,
@@ -35,6 +35,7 @@ __all__ = [
     "build_problem",
     "float_trees",
     "invert_covariance",
+    "is_row",
     "per_time",
     "pose",
     "prepare",

@@ -145,9 +145,8 @@ def with_counters(state: Any, step: Callable[[Any], Any], dtype: Any) -> Any:
         ]
 
     if any(discrete):
-        with suppress(
-            Exception
-        ):  # The model may need floats. Any other fault shows again with them.
+        # The model may need floats. Any other fault shows again with them.
+        with suppress(Exception):
             jax.eval_shape(judge, state)
     return structure.unflatten(
         leaf.astype(dtype) if was and (all(kept) or not keep) else leaf

@@ -21,6 +21,7 @@ from .._problem import (
     Root,
     TreeLayout,
     float_trees,
+    is_row,
     required,
     solve_with,
 )
@@ -109,8 +110,7 @@ def tracking_gains(
 
 def _is_rows(value: object) -> bool:
     """A list is an array, and so is a tuple that holds none."""
-    is_tuple = type(value) is tuple and not any(getattr(entry, "ndim", 0) for entry in value)
-    return isinstance(value, list) or is_tuple
+    return isinstance(value, list) or is_row(value)
 
 
 def _as_booleans(leaf: Given) -> Array:
