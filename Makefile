@@ -3,7 +3,9 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
 NEWEST_ENVIRONMENT := $(shell $(NEWEST_PYTHON) --version >/dev/null 2>&1 && echo .venv-newest/installed)
 BIN := .venv/bin
-PARALLEL := -n auto --maxprocesses 4 --dist loadfile
+# Every core has a process already, and the idle threads of NumPy's algebra would spin.
+export OPENBLAS_NUM_THREADS ?= 1
+PARALLEL := -n auto --maxprocesses 4 --dist loadscope
 # The newest JAX compiles half as fast, so it gets the main tests of each kind of kernel.
 NEWEST_TESTS := $(addprefix tests/,numerics/test_batch_last.py bias vertical/test_semi_implicit.py \
 	$(addprefix splines/test_,spline.py slalom.py bspline.py) thompson/test_adjust.py \

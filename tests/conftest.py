@@ -5,7 +5,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 from jaxtyping import install_import_hook
+from xdist.scheduler import LoadScopeScheduling
 
+from jaxsplines._host._memory import release_freed_memory
 from jaxsplines._numerics._compiling import QUICK_OPTIONS
 
 KERNELS = ("splines", "control", "vertical", "thompson", "flights", "bias")
@@ -40,6 +42,30 @@ def pytest_collection_finish():
     """Traces are millions of lasting objects, which the collector would keep visiting."""
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)
+
+
+def area(test_id):
+    """The folder of `tests` that holds a test. Its tests call the same kernels."""
+    return "/".join(test_id.partition("::")[0].split("/")[:2])
+
+
+class ByArea(LoadScopeScheduling):
+    """One worker runs a whole area, so that no other traces its kernels again."""
+
+    def _split_scope(self, nodeid):
+        return area(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return ByArea(config, log) if config.getvalue("dist") == "loadscope" else None
+
+
+def pytest_runtest_teardown(item, nextitem):
+    """An area's traces and executables take up to 2 GB, and the next area has no use for them."""
+    if nextitem and area(nextitem.nodeid) != area(item.nodeid):
+        jax.clear_caches()
+        gc.collect()
+        release_freed_memory()
 
 
 settings.register_profile(
@@ -94,6 +120,6 @@ def each_kernel_compiled_once(tmp_path_factory, worker_id):
 
 
 @pytest.fixture(autouse=True)
-def only_slow_compilations_stored():
-    """The command lowers this for the whole process, and storing a small one costs more time."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1)
+def single_operations_not_stored():
+    """The command lowers this for the whole process, and storing one costs as much as it saves."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -70,10 +70,16 @@ def test_running_sums_and_maxima_equal_a_plain_loop_and_stop_at_a_profiles_end(s
         most[i + 1] = max(most[i], most[i + 1])
     for i in np.flatnonzero(np.diff(number) == 0)[::-1]:
         backward[i] += carry[i] * backward[i + 1]
-    values, carry = jax.device_put((values, carry))
-    np.testing.assert_allclose(lane.accumulate(values, carry), forward, atol=1e-14)
-    np.testing.assert_allclose(lane.accumulate(values, carry, reverse=True), backward, atol=1e-14)
-    np.testing.assert_array_equal(lane.running_max(values), most)
+
+    @jax.jit
+    def running(values, carry):
+        sums = (lane.accumulate(values, carry, reverse=reverse) for reverse in (False, True))
+        return *sums, lane.running_max(values)
+
+    found = running(values, carry)
+    np.testing.assert_allclose(found[0], forward, atol=1e-14)
+    np.testing.assert_allclose(found[1], backward, atol=1e-14)
+    np.testing.assert_array_equal(found[2], most)
 
 
 def test_numbers_must_be_integers():
