@@ -11,14 +11,11 @@ from .._host._destinations import STREAM
 from .._host._files import PathLike, atomic_write, check_output
 from ._formats._bufr._patching import Prepbufr
 from ._formats._content import COMPRESSED, detect_format, load
-from ._formats._estimates import recovered_in, times_of, warn_if_restricted
+from ._formats._estimates import for_centre, recovered_in, times_of, warn_if_restricted
 from ._formats._netcdf._file import opened
 from ._formats._netcdf._ioda import annotate_ioda, require_hdf5
-from ._formats._netcdf._observations import is_ioda, read_observations
-from ._formats._odb._frames import OdbFrame, split_frames
-from ._formats._odb._reading import read_odb
-from ._formats._odb._writing import annotate_odb
-from ._layouts._decoding import Decoded
+from ._formats._netcdf._reading import is_ioda, read_observations
+from ._formats._odb import OdbFrame, annotate_odb, read_odb, split_frames
 from ._parsing._numbers import read_numbers
 
 _OTHER_FORMATS = {
@@ -76,7 +73,8 @@ def annotate(
             if isinstance(file, Prepbufr):
                 own = file.witnesses()
                 _require_same_reports(result, own, own.columns[own.notna().any()])
-                file.write(recovered_in(result).vertical_speed, draft, retype=retype_single_levels)
+                rate = recovered_in(result)["vertical_speed"]
+                file.write(rate, draft, retype=retype_single_levels)
             else:
                 _add_estimates(result, file, draft)
     except InputError as error:
@@ -91,10 +89,9 @@ def _open(content: bytes) -> Prepbufr | list[OdbFrame] | bytes:
         return Prepbufr(content)
     if kind == "odb":
         frames = list(split_frames(content))
-        sound = [frame for frame in frames if frame is not None]
-        if len(sound) < len(frames):
+        if None in frames:
             raise InputError("it is damaged or truncated, so a copy would not be whole")
-        return sound
+        return list(filter(None, frames))
     if kind == "netcdf":
         with opened(content) as file:
             if is_ioda(file):
@@ -107,27 +104,24 @@ def _open(content: bytes) -> Prepbufr | list[OdbFrame] | bytes:
 
 
 def _add_estimates(result: pd.DataFrame, file: list[OdbFrame] | bytes, draft: Path) -> None:
-    own = _decode(file)
+    if isinstance(file, bytes):
+        with opened(file) as dataset:
+            own = read_observations(dataset, {})
+    else:
+        own = read_odb(file, {})
+    if own is None:
+        raise InputError("it holds no observations")
     _require_same_reports(result, own.source.table, ("time", "latitude", "height", "pressure"))
     if "time" not in result.columns:
         raise InputError(f"the result has no column 'time'; {_ADVICE}")
-    found = recovered_in(result).spread(own.is_aircraft)
-    stated = np.full(len(own.is_aircraft), np.datetime64("NaT", "us"))
-    stated[own.is_aircraft] = times_of(result.loc[:, "time"])
+    places = np.where(own.is_aircraft, np.cumsum(own.is_aircraft) - 1, -1)  # -1 takes the NaN
+    found = {name: np.append(cells, np.nan)[places] for name, cells in recovered_in(result).items()}
+    stated = np.append(times_of(result.loc[:, "time"]), np.datetime64("NaT", "us"))[places]
     stated[stated < np.datetime64("1971")] = "NaT"  # counted from an analysis of unknown date
     if isinstance(file, bytes):
-        annotate_ioda(file, found, own.rate, stated, draft)
+        annotate_ioda(file, for_centre(found, stated, own.rate), draft)
     else:
-        annotate_odb(file, found, own.rate, stated, draft)
-
-
-def _decode(file: list[OdbFrame] | bytes) -> Decoded:
-    if not isinstance(file, bytes):
-        return read_odb(b"".join(frame.whole for frame in file), {})
-    with opened(file) as dataset:
-        if decoded := read_observations(dataset, {}):
-            return decoded
-    raise InputError("it holds no observations")
+        annotate_odb(file, for_centre(found, stated, own.rate), draft)
 
 
 def _require_same_reports(result: pd.DataFrame, own: pd.DataFrame, names: Iterable[str]) -> None:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,32 +14,9 @@ from .._parsing._source import counted
 from .._parsing._times._calendar import NOT_A_TIME, utc_values
 
 _FILL = 1e8
+_RECOVERED = ("vertical_speed", "vertical_speed_sd", "airspeed", "airspeed_sd", "time_offset")
 
-
-class Recovered(NamedTuple):
-    """The estimates for each row, under the names that they have in a result."""
-
-    vertical_speed: np.ndarray
-    vertical_speed_sd: np.ndarray
-    airspeed: np.ndarray
-    airspeed_sd: np.ndarray
-    time_offset: np.ndarray
-
-    def times(self, stated: np.ndarray) -> np.ndarray:
-        """The recovered times, to the whole second that the centres' formats hold."""
-        return to_seconds(stated + np.rint(1e6 * self.time_offset).astype("m8[us]"))
-
-    def rate(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Ours, else the file's `own`, else zero, as UFO would square a fill value; and which."""
-        usable = [~np.isnan(self.vertical_speed), np.abs(own) <= FASTEST_CLIMB]
-        rate = np.select(usable, [self.vertical_speed, own], 0.0)
-        return rate, np.select(usable, [RECOVERED_RATE, OWN_RATE], NO_RATE)
-
-    def spread(self, rows: np.ndarray) -> "Recovered":
-        """The same at the marked ones of more rows, with NaN at the others."""
-        wide = np.full((len(self), len(rows)), np.nan)
-        wide[:, rows] = self
-        return Recovered(*wide)
+Estimates = dict[str, np.ndarray]
 
 
 def to_seconds(times: np.ndarray) -> np.ndarray:
@@ -72,11 +48,24 @@ def saved_numbers(result: pd.DataFrame, names: Iterable[str]) -> dict[str, np.nd
     return numbers
 
 
-def recovered_in(result: pd.DataFrame) -> Recovered:
+def recovered_in(result: pd.DataFrame) -> Estimates:
     """The estimates of a result, also of one that was saved and read again."""
-    if lacking := [name for name in Recovered._fields if not latest_column(result, name)]:
+    if lacking := [name for name in _RECOVERED if not latest_column(result, name)]:
         raise InputError(f"the table has no column {lacking[0]!r}; give the result of recover")
-    return Recovered(**saved_numbers(result, Recovered._fields))
+    return saved_numbers(result, _RECOVERED)
+
+
+def for_centre(found: Estimates, stated: np.ndarray, own: np.ndarray) -> Estimates:
+    """The estimates with a `time`, to the second that centres hold, a `rate` and its `source`.
+
+    The rate is ours, else the file's `own`, else zero, as UFO would square a fill value.
+    """
+    usable = [~np.isnan(found["vertical_speed"]), np.abs(own) <= FASTEST_CLIMB]
+    return found | {
+        "time": to_seconds(stated + np.rint(1e6 * found["time_offset"]).astype("m8[us]")),
+        "rate": np.select(usable, [found["vertical_speed"], own], 0.0),
+        "source": np.select(usable, [RECOVERED_RATE, OWN_RATE], NO_RATE),
+    }
 
 
 def restriction(frame: pd.DataFrame) -> np.ndarray:

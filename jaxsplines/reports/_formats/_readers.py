@@ -10,7 +10,7 @@ from ._content import detect_format, load
 from ._excel import read_excel
 from ._icartt import FIRST_LINE, read_icartt
 from ._netcdf._reading import read_netcdf
-from ._odb._reading import read_odb
+from ._odb import read_odb, split_frames
 from ._parquet import read_parquet
 from ._text._reading import read_text
 
@@ -26,7 +26,7 @@ def read_sources(path: Input, options: Options, encoding: str | None) -> list[So
         case "netcdf":
             return [read_netcdf(content, options.columns)]
         case "odb":
-            return [read_odb(content, options.columns).complete(options.columns)]
+            return [read_odb(split_frames(content), options.columns).complete(options.columns)]
         case "parquet":
             return [read_parquet(content)]
         case "excel":

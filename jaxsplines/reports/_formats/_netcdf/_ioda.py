@@ -14,10 +14,10 @@ from ..._layouts._ncep import own_marks, report_types
 from ..._parsing._numbers import distinct_texts
 from ..._parsing._reports import Reports
 from ..._parsing._units import SI_UNITS, squash
-from .._estimates import Recovered, recovered_in, restriction, to_seconds
+from .._estimates import Estimates, for_centre, recovered_in, restriction, to_seconds
 from .._header import free_name
 from ._file import netcdf_file
-from ._observations import row_dimension
+from ._reading import row_dimension
 from ._writing import SOURCE, provenance
 
 _GROUP = "MetaData"
@@ -27,52 +27,38 @@ _SOURCES = "Source of the rate: 2 recovered, 1 as it was given, 0 none and so ze
 
 
 class _Variable(NamedTuple):
-    """`values` hold the fill value of their type where they are missing."""
+    """`values` hold the `fill` value of their type where they are missing."""
 
-    name: str
     values: np.ndarray
+    fill: Any
     attributes: dict[str, str]
 
-    @property
-    def fill(self) -> Any:
-        return self.values.dtype.type(FILLS[self.values.dtype.str[1:]])
 
-
-def _variable(name: str, values: np.ndarray, kind: str = "f4", **attributes: str) -> _Variable:
+def _variable(values: np.ndarray, kind: str = "f4", **attributes: str) -> _Variable:
     if values.dtype.kind == "M":
         values = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     known = np.abs(values) < 1e30
     filled = np.full(len(values), FILLS[kind], kind)
     filled[known] = values[known]
-    return _Variable(name, filled, attributes)
+    return _Variable(filled, filled.dtype.type(FILLS[kind]), attributes)
 
 
-def _estimates(
-    found: Recovered, own: np.ndarray, stated: np.ndarray, time_kind: str = "i8"
-) -> list[_Variable]:
-    """The first is the rate."""
+def _estimates(found: Estimates, time_kind: str = "i8") -> dict[str, _Variable]:
+    def variable(name: str, what: str, unit: str = "m s-1", kind: str = "f4") -> _Variable:
+        return _variable(found[name], kind, units=unit, long_name=what, source=SOURCE)
 
-    def variable(name: str, values: Any, what: str, unit: str, kind: str = "f4") -> _Variable:
-        return _variable(name, values, kind, units=unit, long_name=what, source=SOURCE)
-
-    spread, speed = "StandardDeviation", "m s-1"
-    rate, source = found.rate(own)
-    return [
-        variable(RATE, rate, "Vertical speed, positive upwards", speed),
-        variable(f"{RATE}Source", source, _SOURCES, "1", "i4"),
-        variable(RATE + spread, found.vertical_speed_sd, "SD of vertical speed", speed),
-        variable("recoveredAirspeed", found.airspeed, "True airspeed", speed),
-        variable(f"recoveredAirspeed{spread}", found.airspeed_sd, "SD of airspeed", speed),
-        variable(
-            "recoveredDateTime", found.times(stated), "Recovered time", EPOCH_UNITS, time_kind
-        ),
-        variable("recoveredTimeOffset", found.time_offset, "Recovered less stated time", "s"),
-    ]
+    return {
+        RATE: variable("rate", "Vertical speed, positive upwards"),
+        f"{RATE}Source": variable("source", _SOURCES, "1", "i4"),
+        f"{RATE}StandardDeviation": variable("vertical_speed_sd", "SD of vertical speed"),
+        "recoveredAirspeed": variable("airspeed", "True airspeed"),
+        "recoveredAirspeedStandardDeviation": variable("airspeed_sd", "SD of airspeed"),
+        "recoveredDateTime": variable("time", "Recovered time", EPOCH_UNITS, time_kind),
+        "recoveredTimeOffset": variable("time_offset", "Recovered less stated time", "s"),
+    }
 
 
-def annotate_ioda(
-    content: bytes, found: Recovered, own: np.ndarray, stated: np.ndarray, path: Path
-) -> None:
+def annotate_ioda(content: bytes, found: Estimates, path: Path) -> None:
     """Write the file's own bytes, and then add to them, so that nothing else can change."""
     path.write_bytes(content)
     with netcdf_file(path, "r") as file:
@@ -81,20 +67,19 @@ def annotate_ioda(
         taken = [name.removesuffix(suffix) for name in present if name.endswith(suffix)]
         rows = row_dimension(file)
         rows_name, rows_path = rows.name, f"{rows.group().path.rstrip('/')}/{rows.name}"
-        added = _estimates(found, own, stated, "i8" if file.data_model == "NETCDF4" else "f8")
+        added = _estimates(found, "i8" if file.data_model == "NETCDF4" else "f8")
         is_hdf5 = file.disk_format == "HDF5"
     older = set(map(squash, RATES[1:]))
-    added += [added[0]._replace(name=name) for name in taken if squash(name) in older]
-    kept = {v.name: free_name(f"{v.name}Original", taken) for v in added if v.name in taken}
+    added |= {name: added[RATE] for name in taken if squash(name) in older}
+    kept = {name: free_name(f"{name}Original", taken) for name in added if name in taken}
     renamed = {old + suffix: new + suffix for old, new in kept.items()}
-    added = [variable._replace(name=variable.name + suffix) for variable in added]
+    added = {name + suffix: variable for name, variable in added.items()}
     if is_hdf5:
         return _add_with_hdf5(path, "/" if suffix else _GROUP, renamed, added, rows_path)
     with netcdf_file(path, "a") as file:
         for old, new in renamed.items():
             file.renameVariable(old, new)
-        for variable in added:
-            _add(file, variable, rows_name)
+        _add(file, added, rows_name)
 
 
 def require_hdf5() -> Any:
@@ -103,7 +88,7 @@ def require_hdf5() -> Any:
 
 
 def _add_with_hdf5(
-    path: Path, group_name: str, renamed: dict[str, str], added: list[_Variable], rows: str
+    path: Path, group_name: str, renamed: dict[str, str], added: dict[str, _Variable], rows: str
 ) -> None:
     try:
         with require_hdf5().File(path, "r+") as file:
@@ -111,24 +96,21 @@ def _add_with_hdf5(
             for old, new in renamed.items():
                 group[new] = group[old]
                 del group[old]
-            for variable in added:
-                dataset = group.create_dataset(
-                    variable.name, data=variable.values, fillvalue=variable.fill, track_order=True
-                )
-                dataset.attrs["_FillValue"] = [variable.fill]
-                dataset.attrs.update({k: np.bytes_(v) for k, v in variable.attributes.items()})
+            for name, (values, fill, attributes) in added.items():
+                dataset = group.create_dataset(name, data=values, fillvalue=fill, track_order=True)
+                dataset.attrs["_FillValue"] = [fill]
+                dataset.attrs.update({k: np.bytes_(v) for k, v in attributes.items()})
                 if scale is not None and scale.is_scale:
                     dataset.dims[0].attach_scale(scale)
     except (RuntimeError, KeyError, ValueError) as error:
         raise OSError(f"cannot add to the copy: {error}") from error
 
 
-def _add(group: Any, variable: _Variable, rows: str) -> None:
-    made = group.createVariable(
-        variable.name, variable.values.dtype, (rows,), fill_value=variable.fill
-    )
-    made.setncatts(variable.attributes)
-    made[:] = variable.values
+def _add(file: Any, variables: dict[str, _Variable], rows: str) -> None:
+    for name, (values, fill, attributes) in variables.items():
+        made = file.createVariable(name, values.dtype, (rows,), fill_value=fill)
+        made.setncatts(attributes)
+        made[:] = values
 
 
 def write_ioda(frame: pd.DataFrame, reports: Reports, path: Path) -> None:
@@ -140,13 +122,15 @@ def write_ioda(frame: pd.DataFrame, reports: Reports, path: Path) -> None:
             "IODA needs dates, and these times count from an unknown origin; give it, as in "
             '--units "time=hours since 2024-01-23 12:00"'
         )
-    variables = {v.name: v for v in _report_variables(reports, stated, restriction(frame))}
+    variables = _report_variables(reports, stated)
+    if np.isfinite(limit := restriction(frame)).any():
+        variables[f"{_GROUP}/dataProviderRestricted"] = _variable(limit, "i4")
     if "time_offset" in frame.columns:
         if own := variables.pop(f"{_GROUP}/{RATE}", None):
-            variables[f"{own.name}Original"] = own._replace(name=f"{own.name}Original")
+            variables[f"{_GROUP}/{RATE}Original"] = own
         rate = own.values if own else np.full(len(frame), np.nan)
-        for variable in _estimates(recovered_in(frame), rate, stated):
-            variables[variable.name] = variable._replace(name=f"{_GROUP}/{variable.name}")
+        added = _estimates(for_centre(recovered_in(frame), stated, rate))
+        variables |= {f"{_GROUP}/{name}": variable for name, variable in added.items()}
     with netcdf_file(path, "w") as file:
         file.setncatts(OBS_GROUP | provenance(frame))
         rows = file.createDimension("Location", len(frame)).name
@@ -155,14 +139,11 @@ def write_ioda(frame: pd.DataFrame, reports: Reports, path: Path) -> None:
         station = file.createVariable(f"{_GROUP}/{STATION}", str, (rows,))
         station[:] = np.array(ids, object)[codes]
         file.createGroup("ObsValue")
-        for variable in variables.values():
-            _add(file, variable, rows)
+        _add(file, variables, rows)
 
 
-def _report_variables(
-    reports: Reports, stated: np.ndarray, limit: np.ndarray
-) -> Iterator[_Variable]:
-    yield _variable(f"{_GROUP}/dateTime", to_seconds(stated), "i8", units=EPOCH_UNITS)
+def _report_variables(reports: Reports, stated: np.ndarray) -> dict[str, _Variable]:
+    variables = {f"{_GROUP}/dateTime": _variable(to_seconds(stated), "i8", units=EPOCH_UNITS)}
     columns = {**reports.table, **reports._details, **reports.canonical}
     absent = np.full(len(reports), np.nan)
     own = {
@@ -184,17 +165,16 @@ def _report_variables(
     for role, name in WRITTEN.items():
         if role in ("latitude", "longitude") or not np.isnan(own.get(role, absent)).all():
             written.add(name.partition("/")[2])
-            yield _variable(name, own[role], units=SI_UNITS[role])
-    yield from _marks_and_types(reports, written)
-    if np.isfinite(limit).any():
-        yield _variable(f"{_GROUP}/dataProviderRestricted", limit, "i4")
+            variables[name] = _variable(own[role], units=SI_UNITS[role])
+    codes = _marks_and_types(reports, written)
+    return variables | {name: _variable(values, "i4") for name, values in codes}
 
 
-def _marks_and_types(reports: Reports, written: set[str]) -> Iterator[_Variable]:
+def _marks_and_types(reports: Reports, written: set[str]) -> Iterator[tuple[str, np.ndarray]]:
     """NCEP's filters select on these. Its own marks stay, unless a row was since rejected."""
     types = report_types(reports.table)
     if has_types := np.isfinite(types).any():
-        yield _variable(f"{_GROUP}/prepbufrReportType", types, "i4")
+        yield f"{_GROUP}/prepbufrReportType", types
     for role, names in JUDGED.items():
         value = role.removesuffix("_quality")
         verdicts = pd.Series(reports._details.get(role, np.full(len(reports), np.nan)))
@@ -204,10 +184,10 @@ def _marks_and_types(reports: Reports, written: set[str]) -> Iterator[_Variable]
         is_observed = value in ("temperature", "wind")
         for name in filter(written.__contains__, names.split()):
             if is_observed or role in reports._details or not np.isnan(own).all():
-                yield _variable(f"PreQC/{name}", marks, "i4")
+                yield f"PreQC/{name}", marks
             if is_observed and has_types:
                 hundred = 200 if value == "wind" else 100
-                yield _variable(f"ObsType/{name}", hundred + types % 100, "i4")
+                yield f"ObsType/{name}", hundred + types % 100
 
 
 def _is_known(role: str, reports: Reports) -> bool:
