@@ -1,7 +1,7 @@
 """ICARTT, the text of NASA's airborne campaigns, whose header says what its numbers mean."""
 
 import re
-from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from .._parsing._numbers import read_numbers
+from .._parsing._options import Options
 from .._parsing._source import Source
 from .._parsing._times._calendar import from_seconds
 from .._parsing._units import DURATIONS, squash
@@ -26,9 +27,7 @@ class _Variable(NamedTuple):
     fill: float = np.nan
 
 
-def read_icartt(
-    content: bytes, columns: Mapping[str, Hashable | None], encoding: str | None
-) -> Source:
+def read_icartt(content: bytes, options: Options, encoding: str | None) -> Source:
     """One flight, with each variable scaled, its fill values missing, and a `time` in UTC."""
     content, _ = to_utf8(content, encoding)
     first = FIRST_LINE.match(content)
@@ -42,7 +41,7 @@ def read_icartt(
     clock = variables[0]
     second = DURATIONS.get(squash(re.split("[ _]", clock.unit)[0]), DURATIONS["s"])
     names = ",".join(variable.name for variable in variables)
-    source = read_text(names.encode() + b"\n" + body, columns, None, ".")
+    source = read_text(names.encode() + b"\n" + body, replace(options, decimal="."), None)
     if source.title or len(source.table.columns) < len(variables):
         raise InputError("it is ICARTT, but its rows do not have the variables that it lists")
     table = {}

@@ -32,6 +32,6 @@ def read_sources(path: Input, options: Options, encoding: str | None) -> list[So
         case "excel":
             return read_excel(content, options.columns)
         case "text" if FIRST_LINE.match(content):
-            return [read_icartt(content, options.columns, encoding)]
+            return [read_icartt(content, options, encoding)]
         case "text":
-            return [read_text(content, options.columns, encoding, options.decimal)]
+            return [read_text(content, options, encoding)]

@@ -15,7 +15,7 @@ import pytest
 from jaxsplines._errors import InputError
 from jaxsplines.reports import interpret_reports
 from jaxsplines.reports._formats import _content
-from jaxsplines.reports._formats._text import _cells
+from jaxsplines.reports._formats._text import _reading
 from jaxsplines.reports._reading import read_reports
 from jaxsplines.reports._writing import write_reports
 
@@ -282,7 +282,7 @@ def test_a_stray_byte_does_not_spoil_the_rest_of_utf8(mark):
 def test_arrow_and_pandas_split_cells_alike(odd, monkeypatch):
     body = f"A,1,0.1,x\nB,{odd},0.30000000000000004,\n,3,2,{odd}\n".encode()
     arguments = body, ",", ["id", "height", "lat", "note"], {1, 2}
-    quick = _cells.split_cells(*arguments, spelt=True)
-    monkeypatch.setattr(_cells, "_split_by_arrow", lambda *_: None)
-    for found, expected in zip(quick, _cells.split_cells(*arguments, spelt=True), strict=True):
+    quick = _reading.split_cells(*arguments, spelt=True)
+    monkeypatch.setattr(_reading, "_split_by_arrow", lambda *_: None)
+    for found, expected in zip(quick, _reading.split_cells(*arguments, spelt=True), strict=True):
         pd.testing.assert_frame_equal(found, expected, check_exact=True, check_column_type=False)

@@ -9,15 +9,18 @@ from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...._errors import InputError, NoReportsError
+from ...._host._extras import ignoring
 from ..._parsing._columns import find_columns
+from ..._parsing._numbers import TEXT
+from ..._parsing._options import Options
 from ..._parsing._source import Source, counted
 from ..._parsing._units import UNITS
 from .._content import check_size
 from .._header import HEADER_ROWS, column_names, drop_padding, find_header, is_rule, units_in_row
-from ._cells import split_cells
 from ._writing import unprotected
 
 UNREAD_COLUMN = "unread_line"
@@ -36,14 +39,12 @@ _ENCODING_HINT = 'name the encoding with --encoding (in Python, encoding="cp1250
 _ESCAPED_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+# Before 3.1, pandas by default rounds the last digit of some numbers wrongly.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
-def read_text(
-    content: bytes,
-    columns: Mapping[str, Hashable | None],
-    encoding: str | None,
-    decimal: str | None,
-) -> Source:
+def read_text(content: bytes, options: Options, encoding: str | None) -> Source:
     """A table of text, except that measurements which are all plain numbers come as numbers."""
     content, encoding_note = to_utf8(content, encoding)
     stream = io.BytesIO(content)
@@ -51,17 +52,14 @@ def read_text(
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"it has a line of over {_LONGEST_LINE:,} bytes, so is not a table")
     texts = [line.decode().rstrip("\n") for line in lines]
-    delimiter, header_at = _find_dialect(texts, columns)
+    delimiter, header_at = _find_dialect(texts, options.columns)
     header, header_lines = _header_cells(texts[header_at:], delimiter)
     first = header_at + header_lines
     below = next((at for at in range(first, len(texts)) if texts[at].strip(delimiter + " ")), None)
-    units = (
-        {}
-        if below is None
-        else units_in_row(column_names(header), split_line(texts[below], delimiter))
-    )
-    if units and below is not None:
-        first = below + 1
+    units = {}
+    if below is not None:
+        units = units_in_row(column_names(header), split_line(texts[below], delimiter))
+        first = below + 1 if units else first
     source = Source(pd.DataFrame(), units, title=" ".join(texts[:header_at]), kind="typed")
     source.notes.append(f"text separated by {_DELIMITERS[delimiter]}, {encoding_note}")
     if source.title.strip():
@@ -72,16 +70,23 @@ def read_text(
         header = ["", *header]
 
     # Where a comma may be the decimal mark, 1.234 may be a thousand: leave those to be interpreted.
-    plain = decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
+    plain = options.decimal != "," and delimiter != ";" and (delimiter == "," or b"," not in body)
+    names = column_names(header)
+
+    def parse(body: bytes, delimiter: str) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+        found = find_columns(names, options.columns) if body and plain else {}
+        measured = {column.position for role in UNITS for column in found.get(role, [])}
+        return split_cells(body, delimiter, names, measured, spelt=plain and len(body) < _LARGE)
+
     table, unread = None, {}
     rows = body.count(b"\n") + (not body.endswith(b"\n"))
     filled = rows - sum(len(gap[0]) - 1 for gap in re.finditer(b"\n\n+", body))
     check_size(8 * len(header) * filled, filled)
     if _is_regular(body, delimiter, len(header), rows):
-        table, source.spelt = _parse(body, delimiter, header, columns, plain)
+        table, source.spelt = parse(body, delimiter)
     if table is None:
         body, unread = _regularise(body, delimiter, len(header), first, source.notes)
-        table, source.spelt = _parse(body, ",", header, columns, plain)
+        table, source.spelt = parse(body, ",")
     if table is None:
         raise InputError("its rows cannot be split into columns; look for a stray quotation mark")
     if unread:
@@ -257,14 +262,76 @@ def _regularise(
     return stream.detach().getvalue(), unread
 
 
-def _parse(
-    body: bytes,
-    delimiter: str,
-    header: list[str],
-    columns: Mapping[str, Hashable | None],
-    plain: bool,
+def split_cells(
+    body: bytes, delimiter: str, names: list[str], measured: set[int], *, spelt: bool
 ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
-    names = column_names(header)
-    found = find_columns(names, columns) if body and plain else {}
-    measured = {column.position for role in UNITS for column in found.get(role, [])}
-    return split_cells(body, delimiter, names, measured, spelt=plain and len(body) < _LARGE)
+    """The table, or `None` if the rows are uneven; and on request the same with only text.
+
+    Of the `measured` columns, those that hold only plain numbers come as numbers.
+    """
+    if not body:
+        return pd.DataFrame(dict.fromkeys(range(len(names)), ())).set_axis(names, axis=1), None
+
+    def parse(numeric: set[int]) -> pd.DataFrame:
+        with ignoring(pd.errors.DtypeWarning):
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=delimiter,
+                header=None,
+                dtype={place: str for place in range(len(names)) if place not in numeric},
+                keep_default_na=False,
+                na_values=[""],
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **_EXACT_FLOATS,
+            )
+
+    if tables := _split_by_arrow(body, delimiter, names, measured):
+        return tables[0], tables[1] if spelt else None
+    try:
+        table = parse(measured)
+        if table.shape[1] != len(names):
+            return None, None
+        numeric = {place for place in measured if table.dtypes.iloc[place].kind in "if"}
+        if numeric != measured:
+            del table
+            table = parse(set() if b"," in body and b'"' in body else numeric)
+        return table.set_axis(names, axis=1), parse(set()) if spelt else None
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
+        return None, None
+
+
+def _split_by_arrow(
+    body: bytes, delimiter: str, names: list[str], measured: set[int]
+) -> list[pd.DataFrame] | None:
+    """Both tables from one pass, several times sooner, if no cell is quoted, padded or odd."""
+    is_padded = b" " in body and re.search(rb"(?m)(?:^|[%s]) " % delimiter.encode(), body)
+    if is_padded or b'"' in body or getattr(TEXT, "storage", None) != "pyarrow":
+        return None
+    import pyarrow as pa
+    import pyarrow.csv as pa_csv
+
+    def as_numbers(cells: Any) -> np.ndarray:
+        digits = b"".join(chunk.buffers()[2] for chunk in cells.chunks)
+        if digits.translate(None, b"0123456789.-"):
+            raise ValueError
+        kind = pa.float64() if b"." in digits or cells.null_count else pa.int64()
+        return np.array(cells.cast(kind))
+
+    types = {str(place): pa.large_string() for place in range(len(names))}
+    try:
+        table = pa_csv.read_csv(
+            pa.BufferReader(body),
+            pa_csv.ReadOptions(column_names=list(types), use_threads=len(body) > 2**20),
+            pa_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pa_csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True),
+        )
+        numbers = {place: as_numbers(table[place]) for place in measured}
+    except ValueError:
+        return None
+    texts = {place: pd.array(cells, TEXT) for place, cells in enumerate(table.columns)}
+    mixed = pd.DataFrame(texts | numbers, copy=False)
+    mixed.columns = names
+    return [mixed, pd.DataFrame(texts, copy=False)]
