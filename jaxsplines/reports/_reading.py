@@ -15,7 +15,7 @@ import pandas as pd
 from .._errors import InputError, NoReportsError
 from ._formats._header import free_name, unique_names
 from ._formats._readers import Input, read_sources
-from ._interpret._table import Interpretation, interpret, interpret_source, without_level_times
+from ._interpret._table import interpret, interpret_source, without_level_times
 from ._parsing._columns import CANONICAL, role_of
 from ._parsing._numbers import distinct_texts, is_numeric, text_array
 from ._parsing._options import Options
@@ -113,23 +113,21 @@ def read_input(path: Any, options: Options, encoding: str | None, alone: bool) -
     label, parts = "standard input" if path == "-" else str(named), []
     try:
         for source in read_sources(path, options, encoding):
-            parts.append(_assemble(*_understand(source, options, alone, label), options, label))
+            parts.append(_understand(source, options, alone, label))
     except NoReportsError as error:
         if alone:
             raise NoReportsError(f"{label}: {error}") from error
         nothing = Source(pd.DataFrame(columns=pd.Index(CANONICAL[:3])), losses=[str(error)])
-        return _assemble(nothing, interpret_source(nothing, Options()), Options(), label)
+        return _assemble(nothing, Options(), label)
     except InputError as error:
         raise InputError(f"{label}: {' '.join(str(error).split())}") from error
     return _join(parts)
 
 
-def _understand(
-    source: Source, options: Options, alone: bool, label: str
-) -> tuple[Source, Interpretation]:
+def _understand(source: Source, options: Options, alone: bool, label: str) -> Reports:
     """Options meant for one of the inputs must not rescale another that states its units."""
     if source.kind != "decoded":
-        return source, interpret_source(source, replace(options, overrule=alone), label)
+        return _assemble(source, replace(options, overrule=alone), label)
     ids = [name for name in source.table if role_of(str(name)) == "aircraft"]
     has_ids = source.table[ids].notna().to_numpy().any()
     columns = {
@@ -139,10 +137,10 @@ def _understand(
     }
     if options.units and not alone:
         with suppress(InputError):  # its own units cannot be right, so the options are for it too
-            understood = interpret_source(source, Options(columns), label)
-            return replace(source, notes=[*source.notes, "in the format's own units"]), understood
+            noted = replace(source, notes=[*source.notes, "in the format's own units"])
+            return _assemble(noted, Options(columns), label)
     source, units = _unconverted(source, options.units)
-    return source, interpret_source(source, Options(columns, units), label)
+    return _assemble(source, Options(columns, units), label)
 
 
 def _unconverted(source: Source, units: Mapping[str, str]) -> tuple[Source, dict[str, str]]:
@@ -158,16 +156,16 @@ def _unconverted(source: Source, units: Mapping[str, str]) -> tuple[Source, dict
     return replace(source, table=table, units=stated), units
 
 
-def _assemble(source: Source, understood: Interpretation, options: Options, label: str) -> Reports:
+def _assemble(source: Source, options: Options, label: str) -> Reports:
     """The input's columns in their places, then the canonical ones that it lacks."""
+    found, stored, verbatim = interpret_source(source, options, label)
     table = unique_names(source.table)
-    stored = dict(understood.stored)
     stored["time"] = pd.DatetimeIndex(stored["time"]).tz_localize(UTC).array
     reports, given, renamed = {}, {}, {}
     spelt = None if source.spelt is None else [cells for _, cells in source.spelt.items()]
     for place, (name, cells) in enumerate(table.items()):
         kept = name
-        same = name in understood.verbatim and _loses_nothing(cells)
+        same = name in verbatim and _loses_nothing(cells)
         if same and name == "aircraft":  # placeholders stay as typed, and are known again
             reports[name] = _as_texts(cells)
         elif same and name in CANONICAL:
@@ -189,12 +187,11 @@ def _assemble(source: Source, understood: Interpretation, options: Options, labe
     }
     # Columns whose role the user left empty are kept, so must be ignored again.
     ignored = [r for r, name in options.columns.items() if name is None and r != "aircraft"]
-    as_given = understood.time_style, given, renamed, understood.temperature_unit
+    as_given = found._form.time_style, given, renamed, found._form.temperature_unit
     form = Form(TimeStyle(zone=UTC), Options(dict.fromkeys(ignored)), *as_given)
-    notes = [counted(len(source.table), "report"), *source.notes, *understood.notes]
-    told = (f"{label}: {'; '.join(notes)}",), tuple(f"{label}: {loss}" for loss in source.losses)
-    canonical = without_level_times(understood.canonical, frame)
-    return Reports(frame, canonical, *told, form, understood.details, understood.doubts)
+    told = "; ".join([counted(len(source.table), "report"), *source.notes, *found.notes])
+    notes, losses = (f"{label}: {told}",), tuple(f"{label}: {loss}" for loss in source.losses)
+    return without_level_times(replace(found, table=frame, notes=notes, losses=losses, _form=form))
 
 
 def _as_texts(cells: pd.Series) -> Any:
@@ -223,38 +220,31 @@ def _numbers_if_exact(cells: pd.Series) -> pd.Series:
 
 
 def _join(parts: list[Reports]) -> Reports:
-    notes = [note for part in parts for note in part.notes]
-    losses = [loss for part in parts for loss in part.losses]
-    joined = _join_tables([part for part in parts if len(part)] or parts[:1])
-    return replace(joined, notes=tuple(notes), losses=tuple(losses))
-
-
-def _join_tables(parts: list[Reports]) -> Reports:
-    first = parts[0]
+    notes = tuple(note for part in parts for note in part.notes)
+    losses = tuple(loss for part in parts for loss in part.losses)
+    parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1:
-        return first
+        return replace(parts[0], notes=notes, losses=losses)
     table = pd.concat([part.table for part in parts], ignore_index=True)
     canonical = pd.concat([part.canonical for part in parts], ignore_index=True)
     details = pd.concat([part._details for part in parts], ignore_index=True)
     doubts = {role: doubt for part in parts for role, doubt in part._doubts.items()}
-    joined = Reports(
-        table, canonical, (), (), Form(first._form.time_style, first._form.options), details, doubts
-    )
     stated = [part.table.attrs["units"] for part in parts]
     units = {name: unit for own in stated for name, unit in own.items()}
     agreed = {
         n: unit for n, unit in units.items() if all(own.get(n, unit) == unit for own in stated)
     }
     table.attrs = {"units": agreed}
+    return Reports(table, canonical, notes, losses, _shared_form(parts), details, doubts)
+
+
+def _shared_form(parts: list[Reports]) -> Form:
+    form, given = parts[0]._form, {}
     layouts = [(list(p.table), p.table.attrs, replace(p._form, given={})) for p in parts]
     if any(layout != layouts[0] for layout in layouts):
-        return joined
-    given = {}
+        return Form(form.time_style, form.options)
     for name in dict.fromkeys(name for part in parts for name in part._form.given):
-        kept = first._form.renamed.get(name, name)
-        cells: list[Any] = [
-            part._form.given[name] if name in part._form.given else part.table[kept]
-            for part in parts
-        ]
+        kept = form.renamed.get(name, name)
+        cells: list[Any] = [part._form.given.get(name, part.table[kept]) for part in parts]
         given[name] = pd.concat(cells, ignore_index=True)
-    return replace(joined, _form=replace(first._form, given=given))
+    return replace(form, given=given)

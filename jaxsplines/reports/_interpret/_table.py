@@ -1,6 +1,5 @@
 """From a table as its user has it to the canonical columns in canonical units."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,44 +9,30 @@ import pandas as pd
 from ..._errors import InputError
 from .._formats._frames import as_source
 from .._layouts import translate
-from .._parsing._columns import (
-    CANONICAL,
-    LEVEL_COLUMN,
-    TIME_ROLES,
-    find_columns,
-    option_hint,
-    role_of,
-)
+from .._parsing._columns import CANONICAL, LEVEL_COLUMN, TIME_ROLES, find_columns, role_of
 from .._parsing._numbers import distinct_texts, is_missing, read_numbers
 from .._parsing._options import Options
 from .._parsing._reports import Form, Reports
 from .._parsing._source import Source
 from .._parsing._times._calendar import NOT_A_TIME, find_zone
-from .._parsing._times._reader import TimeReader, Times, TimeStyle, order_in_pattern
-from .._parsing._units import Unit
+from .._parsing._times._reader import TimeReader, order_in_pattern
 from ._cells import Cells
+from ._roles._checks import require_degrees, require_hours, require_metres
 from ._roles._details import read_flags, read_position, read_temperatures, read_wind
 from ._roles._heights import read_heights
 from ._roles._ids import read_ids, require_one_flight
-from ._roles._scales import require_degrees, require_metres
-from ._roles._steps import steps_between
 
 
 class Interpretation(NamedTuple):
-    """The meaning of one source. The first four fields are as in `Reports`.
+    """The meaning of one source, as `reports` whose table is the source's own.
 
     `stored` are the columns, by plain name, that a table needs to keep that meaning, and
     `verbatim` those of them that the source holds under the same name, with the same values.
     """
 
-    canonical: pd.DataFrame
-    details: pd.DataFrame
-    doubts: Mapping[str, str]
-    notes: tuple[str, ...]
-    time_style: TimeStyle
-    stored: Mapping[str, Any]
+    reports: Reports
+    stored: dict[str, Any]
     verbatim: set[str]
-    temperature_unit: Unit | None
 
 
 def interpret(reports: Any, options: Options | None = None) -> Reports:
@@ -58,20 +43,18 @@ def interpret(reports: Any, options: Options | None = None) -> Reports:
             raise InputError("these reports are interpreted; give the options to interpret_reports")
         return reports
     options = options.after(reports)
-    source = as_source(reports, options.columns)
-    found = interpret_source(source, options)
-    notes = (*source.table.attrs.get("notes", []), *found.notes)
-    canonical = without_level_times(found.canonical, source.table)
-    form = Form(found.time_style, options, temperature_unit=found.temperature_unit)
-    return Reports(source.table, canonical, notes, (), form, found.details, found.doubts)
+    found = interpret_source(as_source(reports, options.columns), options).reports
+    notes = (*found.table.attrs.get("notes", []), *found.notes)
+    return without_level_times(replace(found, notes=notes))
 
 
-def without_level_times(canonical: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+def without_level_times(reports: Reports) -> Reports:
     """Levels that are stated with the time of the first would give absurd rates."""
-    if LEVEL_COLUMN not in table.columns:
-        return canonical
-    levels = read_numbers(table.loc[:, LEVEL_COLUMN], "level", None, set).values
-    return canonical.assign(time=np.where(levels > 1, NOT_A_TIME, canonical["time"].to_numpy()))
+    if LEVEL_COLUMN not in reports.table.columns:
+        return reports
+    levels = read_numbers(reports.table.loc[:, LEVEL_COLUMN], "level", None, set).values
+    time = np.where(levels > 1, NOT_A_TIME, reports.canonical["time"].to_numpy())
+    return replace(reports, canonical=reports.canonical.assign(time=time))
 
 
 def interpret_source(source: Source, options: Options, lone_id: str = "unnamed") -> Interpretation:
@@ -93,7 +76,7 @@ def interpret_source(source: Source, options: Options, lone_id: str = "unnamed")
     if times.lacks_second is not None and times.lacks_second.any():
         values["second_missing"] = times.lacks_second | values.get("second_missing", False)
     if times.may_lack_hours:
-        _require_hours(table, values)
+        require_hours(table, values)
 
     absent, index = np.broadcast_to(np.nan, len(source.table)), pd.RangeIndex(len(source.table))
     values.setdefault("height", absent)
@@ -104,8 +87,9 @@ def interpret_source(source: Source, options: Options, lone_id: str = "unnamed")
         table.verbatim = {name for name in stored if _holds(source.table, name, stored[name])}
     canonical = pd.DataFrame({name: values.pop(name, absent) for name in CANONICAL}, copy=False)
     details = pd.DataFrame(values | temperatures, index, copy=False)
-    told = doubts, tuple(table.notes), times.style
-    return Interpretation(canonical, details, *told, stored, table.verbatim, table.temperature_unit)
+    form = Form(times.style, options, temperature_unit=table.temperature_unit)
+    reports = Reports(source.table, canonical, tuple(table.notes), (), form, details, doubts)
+    return Interpretation(reports, stored, table.verbatim)
 
 
 def _holds(table: pd.DataFrame, name: str, values: Any) -> bool:
@@ -124,7 +108,7 @@ def _beside(plain: Source, source: Source, options: Options) -> Source:
     return replace(source, table=table, units=units)
 
 
-def _read_times(table: Cells) -> Times:
+def _read_times(table: Cells) -> TimeReader:
     cells = {role: table.cells(role) for role in TIME_ROLES if table.has(role)}
     hints = [table.options.units.get("time")]
     for role in cells:
@@ -141,7 +125,8 @@ def _read_times(table: Cells) -> Times:
     )
     if (times := reader.read()) is None:
         raise table.missing(["time"])
-    table.describe("time", [str(cells[role].name) for role in times.roles], times.description)
+    names = [str(cells[role].name) for role in times.roles]
+    table.describe("time", names, ", ".join(times.remarks))
     if (unreadable := np.isnat(times.values)).any():
         used = [cells[role] for role in times.roles if role not in ("zone", "second")]
         for part in used:
@@ -151,22 +136,6 @@ def _read_times(table: Cells) -> Times:
         if len(used) > 1:
             shown = used[0].astype(str).str.cat([p.astype(str).array for p in used[1:]], " ")
         table.report_unreadable("time", shown, unreadable)
-    if times.roles == ("time",) and cells["time"].name == "time" and not times.description:
+    if times.roles == ("time",) and cells["time"].name == "time" and not times.remarks:
         table.verbatim.add("time")
     return times
-
-
-def _require_hours(table: Cells, values: Mapping[str, Any]) -> None:
-    """As a number 00:05:00 is 500, which also reads as 05:00 and makes flight 60 times too slow."""
-    steps = steps_between(values)
-    if (speed := steps.ground_speed()) is not None:
-        too_slow = 0 < speed < 10
-    else:
-        climb = np.abs(steps.change(values.get("height", np.nan))) / steps.seconds
-        slow = (steps.seconds >= 1200) | ((climb > 0.03) & (climb < 0.5))
-        too_slow = slow.sum() > len(slow) / 2
-    if too_slow:
-        raise InputError(
-            f"the numbers in column {table.column('time').name!r} could be hhmm, or hhmmss just "
-            f"after midnight; say which with {option_hint('units', 'time', 'hhmmss')}"
-        )

@@ -184,13 +184,6 @@ def header_score(cells: Sequence[str], columns: Mapping[str, Hashable | None]) -
     return len({mapped.get(_plain(cell)) or role_of(cell) for cell in cells} - {None})
 
 
-def check_roles(option: str, given: Mapping[str, object], allowed: Sequence[str]) -> None:
-    """Refuse a misspelt key, which would otherwise be ignored."""
-    for role in given:
-        if role not in allowed:
-            raise InputError(f"{option} has no role {role!r}; choose from {', '.join(allowed)}")
-
-
 def find_columns(
     names: Sequence[Hashable], columns: Mapping[str, Hashable | None]
 ) -> dict[str, list[Column]]:

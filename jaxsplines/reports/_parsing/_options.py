@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._errors import InputError
-from ._columns import ROLES, check_roles, places_of
+from ._columns import ROLES, places_of
 from ._times._calendar import find_zone
 from ._times._counts import is_numeric_unit
 from ._times._stamps import DATE_ORDERS
@@ -26,8 +26,11 @@ class Options:
     overrule: bool = True
 
     def __post_init__(self) -> None:
-        check_roles("columns", self.columns, ROLES)
-        check_roles("units", self.units, ("time", *UNITS))
+        for option, roles in ("columns", ROLES), ("units", ("time", *UNITS)):
+            for role in getattr(self, option):
+                if role not in roles:  # a misspelt one would otherwise be ignored
+                    choices = ", ".join(roles)
+                    raise InputError(f"{option} has no role {role!r}; choose from {choices}")
         for role, unit in self.units.items():
             if role == "time" and not (is_numeric_unit(unit) or find_zone(unit)):
                 raise InputError(

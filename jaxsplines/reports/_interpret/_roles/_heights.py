@@ -12,7 +12,7 @@ from ..._parsing._columns import option_hint
 from ..._parsing._numbers import distinct_texts, is_numeric, read_numbers
 from ..._parsing._units import UNITS, Unit, convert, find_unit, squash
 from .._cells import Cells
-from ._steps import steps_between
+from ._checks import rough_height, steps_between
 
 _METRE, _FOOT = UNITS["height"]["m"], UNITS["height"]["ft"]
 _RATE = re.compile(
@@ -134,11 +134,6 @@ def _unit_shown(
         if unit := _match(change[telling] / recorded[telling], ratios):
             return unit, f"column {name!r}"
     return None, ""
-
-
-def rough_height(pressure: np.ndarray) -> np.ndarray:
-    """In metres, from Pa: near enough to tell one unit from another."""
-    return 44_330 * (1 - (pressure / 101_325) ** 0.19)
 
 
 def _match(ratios: np.ndarray, units: Mapping[float, Unit]) -> Unit | None:

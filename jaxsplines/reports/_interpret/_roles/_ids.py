@@ -11,7 +11,7 @@ from ...._numerics._limits import FASTEST_FLIGHT
 from ..._parsing._columns import role_of
 from ..._parsing._numbers import MISSING, distinct_texts, text_array
 from .._cells import Cells
-from ._steps import Steps
+from ._checks import Steps
 
 _SHORTEST_FLIGHT, _LONGEST_SILENCE = 10, 1800.0  # reports, and s
 _STEEP_CLIMB, _SCALE_HEIGHT = 30.0, 7500.0  # m/s, and m
@@ -59,8 +59,8 @@ def require_one_flight(table: Cells, values: Mapping[str, Any]) -> None:
     if table.source.is_one_flight:
         return
     rows = np.flatnonzero(~np.isnat(values["time"]))
-    seconds = np.diff(values["time"][rows]) / np.timedelta64(1, "s")
-    steps = Steps.of(rows[:-1], rows[1:], seconds, values)
+    steps = Steps(values, rows[:-1], rows[1:])
+    seconds = steps.seconds
     climb = np.abs(steps.change(values.get("height", np.nan)))
     if np.isnan(climb).all() and "pressure" in values:
         climb = _SCALE_HEIGHT * np.abs(steps.change(np.log(np.maximum(values["pressure"], 1))))

@@ -19,9 +19,9 @@ _ZONES |= {"mdt": -6, "cdt": -5, "est": -5, "edt": -4}
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?(?: ?\(?[a-z]+\)?)?")
 
 
-def from_parts(*parts: np.ndarray) -> np.ndarray:
-    """Times from year, month, day, hour, minute and second; NaT where there is no such time."""
-    year, month, day, hour, minute, second = np.broadcast_arrays(*parts)
+def from_parts(*parts: np.ndarray | int) -> np.ndarray:
+    """Times from year, month, day and perhaps hour, minute and second; NaT if they do not exist."""
+    year, month, day, *clock = np.broadcast_arrays(*parts)
     year = np.where(year <= 100, year + np.where(year < 70, 2000, 1900), year)
     valid = (year >= 1900) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     for whole in (year, month, day):
@@ -29,7 +29,7 @@ def from_parts(*parts: np.ndarray) -> np.ndarray:
     first = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype("int64").view("M8[M]")
     date = first.astype("M8[D]") + np.where(valid, day - 1, 0).astype("int64")
     valid &= date.astype("M8[M]") == first
-    return from_seconds(np.where(valid, clock_seconds(hour, minute, second), np.nan), date)
+    return from_seconds(np.where(valid, clock_seconds(*clock) if clock else 0.0, np.nan), date)
 
 
 def clock_seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -15,8 +15,7 @@ _EXCEL_ORIGIN = np.datetime64("1899-12-30", "us")
 _SAMPLE = 4096
 # Unix times from 1985 to 2100; the ranges of no two units overlap.
 _UNIX = (4.7e8, 4.1e9)
-_PACKED = {"yyyymmddhhmmss": 14, "yyyymmddhhmm": 12, "yymmddhhmmss": 12, "yymmddhhmm": 10}
-_PACKED["yyyymmddhh"] = 10
+_PACKED = ("yyyymmddhhmmss", "yyyymmddhhmm", "yymmddhhmmss", "yymmddhhmm", "yyyymmddhh")
 
 
 class Count(NamedTuple):
@@ -82,7 +81,7 @@ def numeric_times(
             count = Count(step.size, EPOCH, f"a count of {step.name}", relative=True)
     elif not (count := _since(unit or "")):
         for pattern in ("yyyymmddhhmmss", "yyyymmddhhmm"):
-            if 1950 <= typical / 10 ** (_PACKED[pattern] - 4) < 2070:
+            if 1950 <= typical / 10 ** (len(pattern) - 4) < 2070:
                 return packed_times(values, pattern), pattern
         count = _infer_count(np.unique(sample), typical, name)
     if count.origin == EPOCH and typical * count.seconds > _UNIX[0]:

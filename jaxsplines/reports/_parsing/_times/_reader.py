@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -22,21 +22,17 @@ from ._calendar import (
     local_to_utc,
     utc_values,
 )
-from ._counts import (
-    Count,
-    is_numeric_unit,
-    numeric_times,
-    only_dates,
-    packed_clock,
-    packed_dates,
-)
-from ._stamps import Stamps, day_of_year, parse_stamps, to_utc
+from ._counts import Count, is_numeric_unit, numeric_times, only_dates, packed_clock, packed_dates
+from ._stamps import Stamps, day_of_year, parse_stamps
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+[.,]?\d*([eE][+-]?\d+)?|\d{1,3}([., '\xa0\u202f]\d{3})+)\s*")
 _ORDERS = {"ddmmyy": "dmy", "mmddyy": "mdy", "yymmdd": "ymd", "yyyymmdd": "ymd"}
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?[eE]\+?\d+")
 _NO_SECOND = re.compile(r"[^:]*\d:\d\d(?![:\d])")
 _DAY = 86400.0
+# The columns that can give the clock, and those that can give the date beside it, best first.
+_CLOCKS = (("time",), ("hour", "minute", "second"), ("hour", "minute"), ("date",))
+_DATES = (("date",), ("year", "month", "day"), ("year", "day_of_year"))
 
 
 @dataclass(frozen=True)
@@ -63,26 +59,15 @@ def order_in_pattern(text: str) -> str | None:
     return next((order for start, order in _ORDERS.items() if squash(text).startswith(start)), None)
 
 
-class Times(NamedTuple):
-    """Naive UTC times, their style, the roles of the columns used, and how they were read.
-
-    `lacks_second` marks times given without a second among others that have one.
-    `may_lack_hours` says that numbers were taken as hhmm, though they could be hhmmss.
-    """
-
-    values: np.ndarray
-    style: TimeStyle
-    roles: tuple[str, ...]
-    description: str = ""
-    lacks_second: np.ndarray | None = None
-    may_lack_hours: bool = False
-
-
 class TimeReader:
     """Reads the time from `columns`, keyed by role; `numbers(role)` reads one of them as numbers.
 
     `hints` are what the options and the file say of the time, best first: a unit, a zone or a
     pattern such as `dd/mm/yyyy`.
+
+    `read` finds the naive UTC `values`, their `style`, the `roles` of the columns used, and
+    `remarks` on how. `lacks_second` marks times given without a second among others that have one.
+    `may_lack_hours` says that numbers were taken as hhmm, though they could be hhmmss.
     """
 
     def __init__(
@@ -97,35 +82,32 @@ class TimeReader:
         self.zone = next(filter(None, map(find_zone, hints)), None)
         self.unknown_hint = next((hint for hint in hints if not find_zone(hint)), None)
         self.date_order = date_order or next(filter(None, map(order_in_pattern, hints)), None)
+        clocks = (roles for roles in _CLOCKS if columns.keys() >= set(roles))
+        self.roles: tuple[str, ...] = next(clocks, ())
+        dates = (roles for roles in _DATES if roles != self.roles and columns.keys() >= set(roles))
+        self.date_roles = next(dates, ())
+        self.style = TimeStyle()
         self.remarks: list[str] = []
         self.lacks_second: np.ndarray | None = None
         self.may_lack_hours = False
 
-    def read(self) -> Times | None:
-        """The times, or `None` if the columns do not amount to any."""
-        has = self.columns.keys()
-        if "time" in has:
-            times = self._whole("time")
-        elif has >= {"hour", "minute"}:
-            parts = tuple(part for part in ("hour", "minute", "second") if part in has)
-            second = self.numbers("second") if "second" in has else np.zeros(())
+    def read(self) -> Self | None:
+        """The reader with its findings, or `None` if the columns do not amount to any times."""
+        if self.columns.keys() == {"second"}:
+            self.roles, self.unit = ("second",), self.unit or "s"
+            self.values = self._from_numbers("second", [])
+        elif "hour" in self.roles:
+            second = self.numbers("second") if "second" in self.roles else np.zeros(())
             self.lacks_second, second = np.isnan(second), np.nan_to_num(second)
             clock = clock_seconds(self.numbers("hour"), self.numbers("minute"), second)
-            times = self._on_dates(clock, np.full(len(clock), np.nan), parts)
-        elif "date" in has:
-            times = self._whole("date")
-        elif has == {"second"}:
-            self.unit = self.unit or "s"
-            times = self._from_numbers("second", [])
+            self.values = self._on_dates(clock)
+        elif self.roles:
+            self.values = self._whole(self.roles[0])
         else:
             return None
-        return times._replace(
-            description=", ".join(self.remarks),
-            lacks_second=self.lacks_second,
-            may_lack_hours=self.may_lack_hours,
-        )
+        return self
 
-    def _whole(self, role: str) -> Times:
+    def _whole(self, role: str) -> np.ndarray:
         column = self.columns[role]
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.to_timestamp()
@@ -133,67 +115,58 @@ class TimeReader:
             return self._from_datetimes(column, role)
         if column.dtype.kind == "m":
             elapsed = column.to_numpy("m8[us]")
-            if self._date_roles(role):
-                seconds = elapsed / np.timedelta64(1, "s")
-                return self._on_dates(seconds, np.full(len(seconds), np.nan), (role,))
-            return Times(EPOCH + elapsed, TimeStyle("duration"), (role,))
+            if self.date_roles:
+                return self._on_dates(elapsed / np.timedelta64(1, "s"))
+            self.style = TimeStyle("duration")
+            return EPOCH + elapsed
         if is_numeric(column):
             return self._from_numbers(role, [])
         codes, texts = distinct_texts(column)
         if _are_numbers(texts):
             return self._from_numbers(role, texts)
-        stamps = self._stamps(texts, role)
-        dated, timed = ~np.isnat(stamps.date), np.isfinite(stamps.clock)
-        on_minute = stamps.clock % 60 == 0
+        date, clock, offset, _ = self._stamps(texts, role)
+        dated, timed, on_minute = ~np.isnat(date), np.isfinite(clock), clock % 60 == 0
         if (timed & ~on_minute).any():
             short = np.zeros(len(texts), bool)
             short[on_minute] = [bool(_NO_SECOND.match(texts[i])) for i in np.flatnonzero(on_minute)]
             self.lacks_second = short[codes]
         if (timed & ~dated).sum() > (timed & dated).sum():
-            clock = np.where(dated, np.nan, stamps.clock)
-            return self._on_dates(clock[codes], stamps.offset[codes], (role,))
+            return self._on_dates(np.where(dated, np.nan, clock)[codes], offset[codes])
         if dated.any() and not timed.any():
             raise only_dates(column.name)
         if "zone" in self.columns:
-            return self._instants(
-                Stamps(stamps.date[codes], stamps.clock[codes], stamps.offset[codes]), (role,)
-            )
-        times = self._instants(stamps, (role,))
-        return times._replace(values=times.values[codes])
+            return self._instants(date[codes], clock[codes], offset[codes])
+        return self._instants(date, clock, offset)[codes]
 
-    def _from_datetimes(self, column: pd.Series, role: str) -> Times:
+    def _from_datetimes(self, column: pd.Series, role: str) -> np.ndarray:
         zone = column.dt.tz
         values = utc_values(column)
         known = values[~np.isnat(values)]
         if role == "date" and len(known) > 1 and (known == known.astype("M8[D]")).all():
             raise only_dates(column.name)
         # Spreadsheets and pandas put a bare clock time on a day in 1899 or 1900.
-        undated = self._date_roles(role) and (known < np.datetime64("1901")).all()
+        undated = self.date_roles and (known < np.datetime64("1901")).all()
         if undated or (zone is None and "zone" in self.columns):
             days = values.astype("M8[D]").astype("M8[us]")
             clock = (values - days) / np.timedelta64(1, "s")
-            if undated:
-                return self._on_dates(clock, clock * np.nan, (role,))
-            return self._instants(Stamps(days, clock, clock * np.nan), (role,))
-        if zone is None and self.zone is not None:
-            return Times(self._localised(values), TimeStyle(zone=self.zone), (role,))
-        return Times(values, TimeStyle(zone=zone), (role,))
+            return self._on_dates(clock) if undated else self._instants(days, clock)
+        self.style = TimeStyle(zone=zone)
+        return self._localised(values) if zone is None else values
 
-    def _from_numbers(self, role: str, texts: list[str]) -> Times:
+    def _from_numbers(self, role: str, texts: list[str]) -> np.ndarray:
         values, name = self.numbers(role), str(self.columns[role].name)
         _require_digits(self.columns[role], values, texts)
         typed = [text.strip() for text in texts[:4096] if text.strip().isdigit()]
         padded = {len(text) for text in typed} in ({4}, {6}) and min(typed) < "1"
         unit = self.unit or (("hhmm" if len(typed[0]) == 4 else "hhmmss") if padded else None)
         finite = values[np.isfinite(values)]
-        if self._date_roles(role) and len(finite) and np.median(finite) < 1e6:
-            return self._on_dates(self._clock(values, unit, name), values * np.nan, (role,))
-        if squash(unit or "") in ("hhmm", "hhmmss"):
-            return self._on_dates(self._clock(values, unit, name), values * np.nan, (role,))
+        beside_date = self.date_roles and len(finite) and np.median(finite) < 1e6
+        if beside_date or squash(unit or "") in ("hhmm", "hhmmss"):
+            return self._on_dates(self._clock(values, unit, name))
         times, form = numeric_times(values, name, unit)
         if isinstance(form, str):
             self.remarks.append(form)
-            return Times(self._localised(times), TimeStyle(zone=self.zone), (role,))
+            return self._localised(times)
         if form.relative and not unit and self.unknown_hint:
             raise InputError(
                 f"the unit {self.unknown_hint!r} of column {name!r} is unknown; give s, min, h or "
@@ -203,8 +176,9 @@ class TimeReader:
         _require_digits(self.columns[role], values * form.seconds / 4, [])
         self.remarks.append(form.description)
         if form.origin != EPOCH and self.zone is not None:
-            return Times(self._localised(times), TimeStyle(zone=self.zone), (role,))
-        return Times(times, TimeStyle("number", count=form), (role,))
+            return self._localised(times)
+        self.style = TimeStyle("number", count=form)
+        return times
 
     def _clock(self, values: np.ndarray, unit: str | None, name: str) -> np.ndarray:
         """Seconds since midnight, from numbers that stand beside a date."""
@@ -231,32 +205,25 @@ class TimeReader:
         self.remarks.append(word)
         return packed_clock(values, word)
 
-    def _date_roles(self, other_than: str) -> tuple[str, ...]:
-        for roles in (("date",), ("year", "month", "day"), ("year", "day_of_year")):
-            if self.columns.keys() >= set(roles) and other_than not in roles:
-                return roles
-        return ()
-
-    def _on_dates(self, clock: np.ndarray, offset: np.ndarray, roles: tuple[str, ...]) -> Times:
-        date_roles = self._date_roles(roles[0])
-        zero = np.zeros(())
-        if date_roles == ("date",):
+    def _on_dates(self, clock: np.ndarray, offset: np.ndarray | float = np.nan) -> np.ndarray:
+        if self.date_roles == ("date",):
             dates = self._dates()
-        elif date_roles == ("year", "day_of_year"):
-            dates = day_of_year(self.numbers("year"), self.numbers("day_of_year"))
-        elif date_roles:
-            dates = from_parts(*map(self.numbers, date_roles), zero, zero, zero)
+        elif self.date_roles:
+            combine = day_of_year if "day_of_year" in self.date_roles else from_parts
+            dates = combine(*map(self.numbers, self.date_roles))
         else:
             partial = self.columns.keys() & {"year", "month", "day", "day_of_year"}
             if partial or ((clock < 3600).any() and (clock > _DAY - 3600).any()):
                 cause = "only part of a date" if partial else "no date, and span midnight"
+                name = self.columns[self.roles[0]].name
                 raise InputError(
-                    f"the times in column {self.columns[roles[0]].name!r} have {cause}; name the "
+                    f"the times in column {name!r} have {cause}; name the "
                     f"dates with {option_hint('columns', 'date', 'NAME')}, or year, month and day"
                 )
             self.remarks.append("clock times with no date, all put on 1970-01-01")
             dates = np.full(len(clock), EPOCH)
-        return self._instants(Stamps(dates, clock, offset), date_roles + roles)
+        self.roles = self.date_roles + self.roles
+        return self._instants(dates, clock, offset)
 
     def _dates(self) -> np.ndarray:
         column = self.columns["date"]
@@ -279,20 +246,30 @@ class TimeReader:
             self.remarks.append(f"dates in the order {stamps.order}")
         return stamps
 
-    def _instants(self, stamps: Stamps, roles: tuple[str, ...]) -> Times:
-        name = str(self.columns[roles[-1]].name)
-        unzoned = np.isnan(stamps.offset) & np.isfinite(stamps.clock)
+    def _instants(self, date: np.ndarray, clock: np.ndarray, offset: Any = np.nan) -> np.ndarray:
+        """Those with no `offset` are in the zone of their row, or of the hints, or else in UTC."""
+        times = from_seconds(clock - np.nan_to_num(offset), date)
+        unzoned = np.isnan(offset) & np.isfinite(clock)
         if "zone" in self.columns and unzoned.any():
-            times = from_seconds(stamps.clock - np.nan_to_num(stamps.offset), stamps.date)
             codes, texts = distinct_texts(self.columns["zone"])
             for code in np.unique(codes[unzoned]):
                 rows = unzoned & (codes == code)
                 times[rows] = local_to_utc(times[rows], self._zone_in_cell(texts[code]))
-            return Times(times, TimeStyle(zone=UTC), (*roles, "zone"))
+            self.style, self.roles = TimeStyle(zone=UTC), (*self.roles, "zone")
+            return times
         if unzoned.any():
             self.remarks.append(f"in {self.zone}" if self.zone else "no zone, so taken as UTC")
-        aware = self.zone is not None or np.isfinite(stamps.offset).any()
-        return Times(to_utc(stamps, self.zone, name), TimeStyle(zone=UTC if aware else None), roles)
+        if self.zone is not None:
+            times[unzoned] = local_to_utc(times[unzoned], self.zone)
+        elif (unzoned & ~np.isnat(times)).any() and np.nan_to_num(offset).any():
+            name = str(self.columns[self.roles[-1]].name)
+            raise InputError(
+                f"some times in column {name!r} have a zone other than UTC and some have none; "
+                f"give the zone of the latter with {option_hint('units', 'time', 'UTC')}"
+            )
+        if self.zone is not None or np.isfinite(offset).any():
+            self.style = TimeStyle(zone=UTC)
+        return times
 
     def _zone_in_cell(self, text: str) -> tzinfo:
         text = text.strip()
@@ -308,6 +285,7 @@ class TimeReader:
         if self.zone is None:
             return times
         self.remarks.append(f"in {self.zone}")
+        self.style = TimeStyle(zone=self.zone)
         return local_to_utc(times, self.zone)
 
 

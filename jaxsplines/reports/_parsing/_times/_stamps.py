@@ -2,23 +2,13 @@
 
 import re
 import unicodedata
-from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...._errors import InputError
-from .._columns import option_hint
-from ._calendar import (
-    NOT_A_TIME,
-    clock_seconds,
-    from_parts,
-    from_seconds,
-    local_to_utc,
-    utc_values,
-    zone_offset,
-)
+from ._calendar import NOT_A_TIME, clock_seconds, from_parts, from_seconds, utc_values, zone_offset
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -115,20 +105,6 @@ def _iso_times(texts: list[str]) -> np.ndarray:
         return utc_values(pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce"))
 
 
-def to_utc(stamps: Stamps, zone: tzinfo | None, name: str) -> np.ndarray:
-    """The instants. Those that name no zone are in `zone`, or else UTC."""
-    times = from_seconds(stamps.clock - np.nan_to_num(stamps.offset), stamps.date)
-    unzoned = np.isnan(stamps.offset) & ~np.isnat(times)
-    if zone is not None:
-        times[unzoned] = local_to_utc(times[unzoned], zone)
-    elif unzoned.any() and np.nan_to_num(stamps.offset).any():
-        raise InputError(
-            f"some times in column {name!r} have a zone other than UTC and some have none; "
-            f"give the zone of the latter with {option_hint('units', 'time', 'UTC')}"
-        )
-    return times
-
-
 def _match(text: str) -> re.Match[str] | None:
     text = " ".join(unicodedata.normalize("NFKC", text).lower().split()).lstrip("'")
     text = text.replace("\u2212", "-").replace("\u2013", "-")
@@ -188,16 +164,14 @@ def _zone(found: re.Match[str], name: str) -> float:
 
 
 def _dates(fields: np.ndarray, order: str) -> np.ndarray:
-    zero = np.zeros(())
     if order == "yj":
         return day_of_year(fields[:, 0], fields[:, 1])
-    return from_parts(*(fields[:, order.index(part)] for part in "ymd"), zero, zero, zero)
+    return from_parts(*(fields[:, order.index(part)] for part in "ymd"))
 
 
 def day_of_year(year: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Midnight on the given day of each year, counting from 1."""
-    zero = np.zeros(())
-    first = from_parts(year, zero + 1, zero + 1, zero, zero, zero)
+    first = from_parts(year, 1, 1)
     dates = from_seconds(86400.0 * (day - 1), first)
     return np.where(dates.astype("M8[Y]") == first.astype("M8[Y]"), dates, NOT_A_TIME)
 

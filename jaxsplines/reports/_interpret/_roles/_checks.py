@@ -1,26 +1,77 @@
-"""Refuse positions and heights that show, whatever unit is stated for them, another one."""
+"""Refuse a reading of a table that its rough rates of change, or the air, show to be wrong."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...._errors import InputError
 from ...._numerics._limits import FASTEST_FLIGHT, HEIGHT_LIMITS
 from ..._parsing._columns import option_hint
 from ..._parsing._units import UNITS, could_be_radians
 from .._cells import Cells
-from ._heights import rough_height
-from ._steps import steps_between
 
 _FOOT = UNITS["height"]["ft"].size
 # What a height must be multiplied by, if it is in another unit than it was taken for.
 _FACTORS = (_FOOT, 1 / _FOOT, 100 * _FOOT, 1 / (100 * _FOOT), 1000 * _FOOT, 1000.0, 100.0, 0.01)
 _SLOWEST_FLIGHT = 25.0  # m/s
+_DEGREE = 111_200.0  # m
 _LAPSE_RATE = 0.0065  # K/m
 _WARMEST_AT_10_KM = 248.0  # K
 _TOP_LEVEL = 700.0  # no height in kilometres or flight levels is more
 _FEWEST, _SAMPLE = 4, 20_000
+
+
+class Steps:
+    """Pairs of rows of canonical `values`, and the `seconds` and `metres` between them."""
+
+    def __init__(self, values: Mapping[str, Any], start: np.ndarray, end: np.ndarray) -> None:
+        self.start, self.end = start, end
+        self.seconds = self.change(values["time"]) / np.timedelta64(1, "s")
+        self.metres = start * np.nan
+        if "latitude" in values and "longitude" in values:
+            with np.errstate(invalid="ignore", over="ignore"):
+                east = (self.change(values["longitude"]) + 180) % 360 - 180
+                east *= np.cos(np.radians(values["latitude"][start]))
+                self.metres = _DEGREE * np.hypot(east, self.change(values["latitude"]))
+
+    def change(self, values: Any) -> np.ndarray:
+        """How much a column grows over each step."""
+        return values[self.end] - values[self.start] if np.ndim(values) else self.start * np.nan
+
+    def ground_speed(self) -> float | None:
+        """The typical speed, m/s, if there are positions."""
+        speeds = (self.metres / self.seconds)[np.isfinite(self.metres)]
+        return float(np.median(speeds)) if len(speeds) else None
+
+
+def steps_between(values: Mapping[str, Any], least: float = 1.0) -> Steps:
+    """Each aircraft's steps of about `least` seconds or more, among the first rows."""
+    aircraft = pd.factorize(values["aircraft"][:_SAMPLE])[0]
+    seconds = (values["time"][:_SAMPLE] - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    rows = np.lexsort([seconds, aircraft])
+    rows = rows[(aircraft[rows] >= 0) & np.isfinite(seconds[rows])]
+    keys = np.stack([aircraft[rows], seconds[rows] // least])
+    rows = rows[np.diff(keys, prepend=np.nan).any(axis=0)]
+    follows = (np.diff(aircraft[rows]) == 0) & (np.diff(seconds[rows]) < 4000 * least)
+    return Steps(values, rows[:-1][follows], rows[1:][follows])
+
+
+def require_hours(table: Cells, values: Mapping[str, Any]) -> None:
+    """As a number 00:05:00 is 500, which also reads as 05:00 and makes flight 60 times too slow."""
+    steps = steps_between(values)
+    if (speed := steps.ground_speed()) is not None:
+        too_slow = 0 < speed < 10
+    else:
+        climb = np.abs(steps.change(values.get("height", np.nan))) / steps.seconds
+        slow = (steps.seconds >= 1200) | ((climb > 0.03) & (climb < 0.5))
+        too_slow = slow.sum() > len(slow) / 2
+    if too_slow:
+        raise InputError(
+            f"the numbers in column {table.column('time').name!r} could be hhmm, or hhmmss just "
+            f"after midnight; say which with {option_hint('units', 'time', 'hhmmss')}"
+        )
 
 
 def require_degrees(table: Cells, values: Mapping[str, Any]) -> None:
@@ -59,6 +110,11 @@ def _beyond_flight(height: np.ndarray) -> str | None:
     if len(high) > 0.1 * np.isfinite(height).sum() and len(np.unique(high)) >= _FEWEST:
         return f"it reaches {high.max():g} m, which looks like feet"
     return None
+
+
+def rough_height(pressure: np.ndarray) -> np.ndarray:
+    """In metres, from Pa: near enough to tell one unit from another."""
+    return 44_330 * (1 - (pressure / 101_325) ** 0.19)
 
 
 def _against_pressure(height: np.ndarray, pressure: np.ndarray) -> str | None:
