@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flights import EARTH_RADIUS
-from ._resolution import is_near_minute
 from ._screening import LONG_ZIGZAG, POSITION_ALLOWANCE, overshoot, position_jumps, zigzags
-from ._sorting import MICROSECONDS, SortedReports, changes
+from ._sorting import MICROSECONDS, SortedReports, changes, is_near_minute
 
 # One unit of that space is so many seconds, metres of height and metres over the ground.
 _SECONDS, _HEIGHT, _GROUND = 1.5, 10.0, 120.0

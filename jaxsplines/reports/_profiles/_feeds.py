@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ._resolution import is_near_minute
-from ._sorting import MEASURED, MICROSECONDS, Groups, SortedReports, changes
+from ._sorting import MEASURED, MICROSECONDS, Groups, SortedReports, changes, is_near_minute
 
 _SAME_HEIGHT = 8.0  # m
 _SAME_POSITION = 0.0105  # degrees
@@ -29,7 +28,7 @@ def merge_feeds(reports: SortedReports) -> SortedReports:
     # With no position to go by, level flight is all twins.
     heights = runs.spread(runs.count(changes(run) | (np.abs(np.diff(height, prepend=0)) > 50)))
     is_common &= (heights >= _FEWEST_PAIRS) | ~np.isnan(reports.latitude[first])
-    fine = [~_is_on_minute(reports.time[rows]) for rows in (first, second)]
+    fine = [~is_near_minute(reports.time[rows]) for rows in (first, second)]
     merged = is_common | (fine[0] & fine[1])
     if not merged.any():
         return reports
@@ -41,13 +40,9 @@ def merge_feeds(reports: SortedReports) -> SortedReports:
     return reports._replace(**columns)
 
 
-def _is_on_minute(time: np.ndarray) -> np.ndarray:
-    return is_near_minute(time, 1)
-
-
 def _twins(reports: SortedReports) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of reports that agree with each other, and with no third, to within rounding."""
-    time, height, on_minute = reports.time, reports.height, _is_on_minute(reports.time)
+    time, height, on_minute = reports.time, reports.height, is_near_minute(reports.time)
     found: list[np.ndarray] = [np.zeros(0, int)] * 2
     first = np.arange(len(time))
     for lag in range(1, _MOST_A_MINUTE):

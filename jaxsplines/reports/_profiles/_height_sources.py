@@ -1,7 +1,5 @@
 """One height for each report from several sources, with no step where the source changes."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._numerics._limits import is_valid_height
@@ -12,26 +10,21 @@ STALE = 1800.0  # s; an offset between two sources holds no longer than this
 _SEAM_ALLOWANCE = 30.0  # m
 
 
-class HeightSources(NamedTuple):
-    """Each row's height by every source, best first; NaN where a source has none."""
-
-    height: np.ndarray
-    baro_height: np.ndarray
-    pressure: np.ndarray
-    gnss_height: np.ndarray
-
-
 def choose_heights(
-    sources: HeightSources, aircraft: np.ndarray, time: np.ndarray
+    sources: tuple[np.ndarray, ...], aircraft: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's height, NaN if none is valid, and a number for the rows that can share a fit.
 
-    That number is in the order of `aircraft`. It differs within an aircraft only where two sources
+    The `sources`, best first, are the height, a barometer's, the pressure and a satellite height.
+    The number is in the order of `aircraft`. It differs within an aircraft only where two sources
     cannot be joined without a step.
     """
-    if is_valid_height(sources.height).all():
-        return sources.height, aircraft
-    levels = np.stack(sources._replace(pressure=_standard_height(sources.pressure)))
+    height, baro, pressure, gnss = sources
+    if is_valid_height(height).all():
+        return height, aircraft
+    levels = np.stack([height, baro, np.full(len(height), np.nan), gnss])
+    if (given := ~np.isnan(pressure)).any():
+        levels[2, given] = pressure_altitude(pressure[given])
     valid = is_valid_height(levels)
     levels, source = np.where(valid, levels, np.nan), valid.argmax(axis=0)
     height = np.take_along_axis(levels, source[None], 0)[0]
@@ -59,13 +52,6 @@ def choose_heights(
     run = aircraft * len(levels)
     run[rows[apart]] += scale[apart]
     return height, run
-
-
-def _standard_height(pressure: np.ndarray) -> np.ndarray:
-    height = np.full(len(pressure), np.nan)
-    if (given := ~np.isnan(pressure)).any():
-        height[given] = pressure_altitude(pressure[given])
-    return height
 
 
 def _offsets(

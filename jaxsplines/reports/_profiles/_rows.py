@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._numerics._limits import is_valid_position, is_valid_wind
 from .._interpret._roles._details import polar_wind
-from ._height_sources import HeightSources, choose_heights
+from ._height_sources import choose_heights
 from ._outcomes import REASONS, Outcome
 from ._sorting import Groups, SortedReports, blanked, changes
 from ._stated import Flag, Stated
@@ -36,7 +36,7 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
     height, baro, gnss = (column(n, no_height) for n in ("height", "baro_height", "gnss_height"))
     pressure = column("pressure", no_pressure | no_height)
     unstated = np.isnan(height) & np.isnan(pressure) & np.isnan(baro) & np.isnan(gnss)
-    sources = HeightSources(rows.fill(height, pressure), baro, pressure, gnss)
+    sources = rows.fill(height, pressure), baro, pressure, gnss
     height, run = choose_heights(sources, aircraft, time.view(np.int64))
     if unstated.any():
         borrowed = blanked(rows.fill(height, latitude, longitude), no_height)
@@ -48,25 +48,23 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
     outcome |= Outcome.NO_HEIGHT.at(lacks_height & unstated & ~refused)
 
     latitude, longitude = rows.fill(latitude, height), rows.fill(longitude, height)
-    direction, speed = _wind(
-        *(
-            rows.fill(column(name, no_wind), height, latitude, longitude, nan_matches=True)
-            for name in ("wind_direction", "wind_speed", "wind_u", "wind_v")
-        )
+    direction, speed, u, v = (
+        rows.fill(column(name, no_wind), height, latitude, longitude, nan_matches=True)
+        for name in ("wind_direction", "wind_speed", "wind_u", "wind_v")
     )
+    direction = np.where(speed == 0, 0, direction)
+    if (from_parts := np.isnan(direction + speed) & ~np.isnan(u + v)).any():
+        direction, speed = np.where(from_parts, polar_wind(u, v), (direction, speed))
     has_position, has_wind = is_valid_position(latitude, longitude), is_valid_wind(direction, speed)
-    outcome |= np.select(
-        [
-            ~has_position & no_position,
-            np.isnan(latitude) | np.isnan(longitude),
-            ~has_position,
-            ~has_wind & no_wind,
-            np.isnan(direction) | np.isnan(speed),
-            ~has_wind,
-        ],
-        [np.int32(lack) for lack in _LACKS],
-        np.int32(0),
-    )
+    lacks = {  # only the first that holds is told
+        Outcome.REJECTED_POSITION: ~has_position & no_position,
+        Outcome.NO_POSITION: np.isnan(latitude) | np.isnan(longitude),
+        Outcome.IMPOSSIBLE_POSITION: ~has_position,
+        Outcome.REJECTED_WIND: ~has_wind & no_wind,
+        Outcome.NO_WIND: np.isnan(direction) | np.isnan(speed),
+        Outcome.IMPOSSIBLE_WIND: ~has_wind,
+    }
+    outcome |= np.select(list(lacks.values()), [np.int32(lack) for lack in lacks], np.int32(0))
     reports = SortedReports(
         row=np.arange(size, dtype=np.int64),
         run=run,
@@ -79,25 +77,6 @@ def check_rows(given: Stated) -> tuple[SortedReports, np.ndarray]:
         half_gate=np.zeros(size),
     )
     return reports, outcome
-
-
-_LACKS = (
-    Outcome.REJECTED_POSITION,
-    Outcome.NO_POSITION,
-    Outcome.IMPOSSIBLE_POSITION,
-    Outcome.REJECTED_WIND,
-    Outcome.NO_WIND,
-    Outcome.IMPOSSIBLE_WIND,
-)
-
-
-def _wind(
-    direction: np.ndarray, speed: np.ndarray, u: np.ndarray, v: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    direction = np.where(speed == 0, 0, direction)
-    if (from_parts := np.isnan(direction + speed) & ~np.isnan(u + v)).any():
-        direction, speed = np.where(from_parts, polar_wind(u, v), (direction, speed))
-    return direction, speed
 
 
 class _RowsOfOneTime:

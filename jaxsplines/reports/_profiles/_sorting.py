@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 MICROSECONDS = 1_000_000
+MINUTE = 60 * MICROSECONDS
 MEASURED = ("height", "latitude", "longitude", "wind_direction", "wind_speed")
 
 
@@ -22,6 +23,11 @@ def changes(*keys: np.ndarray) -> np.ndarray:
     for key in keys[1:]:
         changed[1:] |= key[1:] != key[:-1]
     return changed
+
+
+def is_near_minute(time: np.ndarray, seconds: int = 1) -> np.ndarray:
+    """Whether each time is within so many seconds of a whole minute."""
+    return (time + seconds * MICROSECONDS) % MINUTE <= 2 * seconds * MICROSECONDS
 
 
 class Groups:
