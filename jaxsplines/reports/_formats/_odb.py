@@ -19,9 +19,9 @@ import pandas as pd
 
 from ..._errors import InputError, NoReportsError
 from ..._host._extras import ignoring, import_extra
-from .._layouts._decoding import Decoded, decode
 from .._layouts._fields import Fields
 from .._layouts._odb import ODB, RATE
+from .._layouts._translate import Decoded, decode
 from .._parsing._numbers import shortest_decimals
 from .._parsing._options import Options
 from .._parsing._source import counted

@@ -69,6 +69,11 @@ class Fields:
             empty = empty or found
         return empty
 
+    def filled(self, aliases: str, role: str = "") -> "Found | None":
+        """The first of these fields that is more than fill values, if any."""
+        found = self.numbers(aliases, role)
+        return None if found is None or np.isnan(found.values).all() else found
+
     def values(self, name: str, role: str = "", fill_size: float = _FILL_SIZE) -> np.ndarray:
         """A field as numbers, with NaN for fill values."""
         cells = self.load(name)
@@ -118,13 +123,16 @@ class Found(NamedTuple):
     name: str
     values: np.ndarray
 
+    def where(self, rows: np.ndarray | np.bool) -> "Found":
+        return Found(self.name, np.where(rows, self.values, np.nan))
+
 
 @dataclass
 class Plain:
     """Columns under plain names, in the making. Their values are in `units`, where that is known.
 
-    `is_aircraft` marks the rows of aircraft, if the fields tell. `marks` names the centre's own
-    quality marks and types, which are worth keeping as they are.
+    `is_aircraft` marks the rows of aircraft, or all if no field tells. `marks` names the centre's
+    own quality marks and types, which are worth keeping as they are.
     """
 
     fields: Fields
@@ -132,7 +140,7 @@ class Plain:
     units: dict[str, str] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
     marks: list[str] = field(default_factory=list)
-    is_aircraft: np.ndarray | None = None
+    is_aircraft: np.ndarray | np.bool = np.True_
 
     def put(self, role: str, found: Found | None, usual_unit: str | None = None) -> None:
         """Fill a role, in the unit that its field declares or else in the layout's usual one."""
@@ -213,17 +221,14 @@ class Plain:
 
         In profile files it is that of one level, repeated, and would make a climb look level.
         """
-        found, height = self.fields.numbers(aliases, "height"), self.columns.get("height")
-        if found is None or np.isnan(found.values).all():
-            return
-        lacking = np.True_ if height is None else np.isnan(height)
-        if not lacking.any():
+        found = self.fields.filled(aliases, "height")
+        lacking = np.isnan(self.columns.get("height", np.nan))
+        if found is None or not lacking.any():
             return
         if (repeated := self._is_repeated_over_levels(found.values)).any():
             count = counted(int(repeated.sum()), "row")
             self.fields.notes.append(f"{found.name!r} does not follow the flight in {count}")
-            found = Found(found.name, np.where(repeated, np.nan, found.values))
-        self.put("height" if lacking.all() else "baro_height", found, "m")
+        self.put("height" if lacking.all() else "baro_height", found.where(~repeated), "m")
 
     def _is_repeated_over_levels(self, elevation: np.ndarray) -> np.ndarray:
         """The rows of every aircraft that has one elevation at different pressures or heights."""
@@ -254,7 +259,7 @@ class Plain:
 
     def words(self, role: str, aliases: str, meaning: Callable[[np.ndarray], Any]) -> None:
         """Fill a role with the `meaning` of a field of codes."""
-        if (found := self.fields.numbers(aliases)) and not np.isnan(found.values).all():
+        if found := self.fields.filled(aliases):
             self.columns[role] = meaning(found.values)
             self.marks.append(found.name)
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._parsing._numbers import read_numbers
 from .._parsing._source import counted
 from .._parsing._units import squash
-from ._fields import Fields, Found, Layout, Plain
+from ._fields import Fields, Layout, Plain
 from ._ncep import is_ncep_aircraft, ncep_flight_phase, quality
 
 _OWN_NAMES = """Observation_Type Observation_Class Obs_Minus_Forecast_unadjusted u_Observation
@@ -56,12 +56,9 @@ def _read_temperature(plain: Plain) -> None:
         is_temperature = (found.values > 100) & (found.values < 400)
     if not is_temperature.any():
         return
-
-    def of_temperature(found: Found | None) -> Found | None:
-        return found and Found(found.name, np.where(is_temperature, found.values, np.nan))
-
-    plain.put("temperature", of_temperature(found), "K")
-    plain.background(of_temperature(fields.numbers("Obs_Minus_Forecast_unadjusted")))
+    plain.put("temperature", found.where(is_temperature), "K")
+    if departure := fields.numbers("Obs_Minus_Forecast_unadjusted"):
+        plain.background(departure.where(is_temperature))
     setup = fields.numbers("Setup_QC_Mark")
     if setup and (virtual := is_temperature & (setup.values == 0)).any():
         if types := fields.numbers("Observation_Type"):

@@ -94,8 +94,7 @@ def _departure(plain: Plain) -> Found | None:
     """JEDI adds to each background the bias correction of the same iteration; that is taken out."""
 
     def group(names: str) -> Found | None:
-        found = plain.fields.numbers(_within(names, TEMPERATURE))
-        return None if found is None or np.isnan(found.values).all() else found
+        return plain.fields.filled(_within(names, TEMPERATURE))
 
     observed = plain.columns.get("temperature", np.nan)
     pairs = [(name, group(name), group(own)) for name, own in _CORRECTIONS.items()]
@@ -107,7 +106,7 @@ def _departure(plain: Plain) -> Found | None:
     return found and Found(found.name, observed - found.values)
 
 
-def _is_aircraft(plain: Plain) -> np.ndarray | None:
+def _is_aircraft(plain: Plain) -> np.ndarray | np.bool:
     fields = plain.fields
     names = fields.present(_meta("prepbufrReportType"))
     names = names or [name for name in fields.names if _key(name).startswith("obstype")]
@@ -117,7 +116,7 @@ def _is_aircraft(plain: Plain) -> np.ndarray | None:
     if found := fields.numbers(_meta("observationSubTypeNum ops_subtype")):
         # The Met Office's subtypes have five digits, and those of aircraft begin with 3.
         return ~(found.values >= 10_000) | (found.values // 10_000 == 3)
-    return None
+    return np.True_
 
 
 IODA = Layout("IODA", _key, _matches, _read)

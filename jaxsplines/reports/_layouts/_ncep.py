@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._parsing._numbers import read_numbers
-from .._parsing._times._calendar import from_seconds
+from .._parsing._times._calendar import EPOCH, from_seconds
 from .._parsing._units import squash
-from ._fields import coded
+from ._fields import Fields, Found, Layout, Plain, coded, split_heading
 
 UNITS = dict.fromkeys(("temperature", "background_temperature", "temperature_departure"), "K")
 UNITS |= dict.fromkeys(("wind_u", "wind_v", "wind_speed", "reported_vertical_speed"), "m s-1")
@@ -45,6 +45,10 @@ _INTERPOLATED_LEVEL = 7
 _NO_PHASE = 7
 _GSI_TYPES = re.compile("typ|observationtype")
 _ANY_TYPES = re.compile(f"{_GSI_TYPES.pattern}|(metadata)?prepbufrreporttype.*|obstype.+|.+obstype")
+_TEXTS = ("SID", "ACID")
+_NUMBERS = """DHR HRDR ZOB ELV POB YOB XOB YDR XDR UOB VOB DDO FFO SOB TOB TFC TPC QOB QFC IALR POAF
+    TYP CAT ZQM PQM WQM TQM ROLF"""
+_CONVERTED = {"pressure": "POB", "temperature": "TOB"}
 
 ID_LENGTH = 8
 """The characters of an id that PREPBUFR holds, and so that GSI compares."""
@@ -175,3 +179,34 @@ def is_ncep_aircraft(report_type: np.ndarray) -> np.ndarray:
     kind = report_type % 100
     typed = (report_type >= 100) & (report_type < 600)
     return ~typed | ((kind >= 30) & (kind < 40) & (kind != 32))
+
+
+def _mnemonic(name: str) -> str:
+    return split_heading(name)[0].strip().upper()
+
+
+def _matches(fields: Fields) -> bool:
+    return is_prepbufr(map(_mnemonic, fields.names))
+
+
+def _read(plain: Plain) -> None:
+    fields = plain.fields
+    table = {_mnemonic(name): fields.texts(name) for name in fields.present(" ".join(_TEXTS))}
+    for name in fields.present(_NUMBERS):
+        role = "height" if _mnemonic(name) in ("ZOB", "ELV") else ""
+        table[_mnemonic(name)] = pd.Series(fields.values(name, role))
+    given = plain_columns(pd.DataFrame(table), EPOCH)
+    hours = (given.pop("time").to_numpy() - EPOCH) / np.timedelta64(1, "h")
+    plain.columns |= {str(name): cells.array for name, cells in given.items()}
+    plain.units |= {name: unit for name, unit in UNITS.items() if name in given}
+    plain.origins["height"] = fields.present("ZOB ELV POB")[0]
+    cycle = fields.cycle("cycle date_time idate date")
+    plain.hours(Found(fields.present("HRDR DHR")[0], hours), cycle)
+    for role, mnemonic in _CONVERTED.items():
+        if role in fields.options.units or any(map(fields.unit, fields.present(mnemonic))):
+            plain.measure(role, mnemonic)
+    if "TYP" in table:
+        plain.is_aircraft = is_ncep_aircraft(table["TYP"].to_numpy())
+
+
+PREPBUFR = Layout("PREPBUFR", _mnemonic, _matches, _read)

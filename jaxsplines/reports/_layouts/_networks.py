@@ -70,12 +70,9 @@ def _read_iagos(plain: Plain) -> None:
             codes = np.array([fields.values(name) for name in flags])
             plain.columns[role] = _IAGOS_VALIDITY(np.where(codes <= 3, codes, -1).max(axis=0))
     if not any(role_of(name) == "aircraft" for name in fields.names):
-        plain.columns["aircraft"] = pd.Series([_iagos_flight(plain)]).repeat(_rows(plain)).array
+        rows = len(next(iter(plain.columns.values())))
+        plain.columns["aircraft"] = pd.Series([_iagos_flight(plain)]).repeat(rows).array
         fields.notes.append("all rows taken as one flight")
-
-
-def _rows(plain: Plain) -> int:
-    return len(next(iter(plain.columns.values())))
 
 
 def _iagos_flight(plain: Plain) -> str:

@@ -42,9 +42,11 @@ def _read(plain: Plain) -> None:
     plain.ids(station_id="statid", tail_number="aircraft_tail_number")
     plain.time("time", "date", "hhmmss")
     for name, code in _AIRCRAFT.items():
-        if plain.is_aircraft is None and (found := fields.numbers(name)):
+        if found := fields.numbers(name):
             plain.is_aircraft = (found.values == code) | np.isnan(found.values)
+            break
     _read_vertical(plain)
+    plain.elevation("stalt")
     _read_position(plain)
     _read_variables(plain)
     plain.rate(RATE, f"{RATE}_source")
@@ -74,27 +76,22 @@ def _read_vertical(plain: Plain) -> None:
     fields = plain.fields
     level = fields.numbers("vertco_reference_1 initial_vertco_reference press", "pressure")
     if level is None:
-        return plain.elevation("stalt")
-    values = np.where(
-        True if plain.is_aircraft is None else plain.is_aircraft, level.values, np.nan
-    )
-    kind = fields.numbers("vertco_type")
-    if kind is None or np.isnan(kind.values).all():
+        return
+    level = level.where(plain.is_aircraft)
+    if (kind := fields.filled("vertco_type")) is None:
         # As Pa, these would put every report above 13 km.
-        if not 1100 < np.nanmax(values, initial=0) < 15_000:
-            plain.put("pressure", Found(level.name, values))
+        if not 1100 < np.nanmax(level.values, initial=0) < 15_000:
+            plain.put("pressure", level)
         else:
             fields.notes.append(f"{level.name!r} is not used: it could be a pressure or a height")
-        return plain.elevation("stalt")
-    is_pressure = np.isin(kind.values, _PRESSURE_TYPES)
-    plain.put("pressure", Found(level.name, np.where(is_pressure, values, np.nan)), "Pa")
-    height = np.where(kind.values == _HEIGHT_TYPE, values, np.nan)
+        return
+    plain.put("pressure", level.where(np.isin(kind.values, _PRESSURE_TYPES)), "Pa")
+    height = np.where(kind.values == _HEIGHT_TYPE, level.values, np.nan)
     if np.sum(height > _ABOVE_AIRCRAFT) > 0.02 * np.isfinite(height).sum():
         height = (height / _GRAVITY).round(3)
         fields.notes.append(f"{level.name!r} is too large for heights, so taken as geopotential")
     if np.isfinite(height).any():
         plain.put("height", Found(level.name, height), "m")
-    plain.elevation("stalt")
 
 
 def _read_variables(plain: Plain) -> None:
@@ -108,14 +105,14 @@ def _read_variables(plain: Plain) -> None:
 
     for number, (role, unit) in _VARIABLES.items():
         if (varno.values == number).any():
-            plain.put(role, Found(observed.name, of((number,), observed.values)), unit)
-    departure, background = fields.numbers("fg_depar"), fields.numbers("bgvalue")
-    if departure and not np.isnan(departure.values).all():
+            plain.put(role, observed.where(varno.values == number), unit)
+    departure, background = fields.filled("fg_depar"), fields.filled("bgvalue")
+    if departure:
         # ECMWF's departure is that of the corrected observation.
         bias = fields.numbers("biascorr_fg biascorr")
         raw = departure.values + (np.nan_to_num(bias.values) if bias else 0.0)
         plain.background(Found(departure.name, of((2,), raw)))
-    elif background and not np.isnan(background.values).all():
+    elif background:
         plain.background(Found(background.name, of((2,), observed.values - background.values)))
     active, blacklisted = (_status(fields, "datum_status", member) for member in _STATUS_BITS)
     blacklisted = blacklisted | _status(fields, "report_status", "blacklisted")

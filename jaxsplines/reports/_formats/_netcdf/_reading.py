@@ -10,10 +10,10 @@ import pandas as pd
 
 from ...._errors import InputError
 from ...._host._extras import ignoring, import_extra
-from ..._layouts._decoding import Decoded, decode
 from ..._layouts._fields import Fields
 from ..._layouts._gsi import GSI
 from ..._layouts._ioda import IODA
+from ..._layouts._translate import Decoded, decode
 from ..._parsing._columns import role_of
 from ..._parsing._numbers import shortest_decimals
 from ..._parsing._options import Options
