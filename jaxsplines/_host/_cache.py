@@ -4,21 +4,17 @@ import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from .._errors import InputError
 from ._files import atomic_write
 
 _MOST_BYTES = 200_000_000
-_DIGEST_BYTES = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-class Entry(NamedTuple):
-    """A file, and when it was last used."""
-
-    used: float
-    size: int
-    path: Path
+def digest(*parts: object) -> str:
+    """A short name for whatever the parts' `repr` tells."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 def load(path: Path) -> bytes | None:
@@ -27,8 +23,8 @@ def load(path: Path) -> bytes | None:
         stored = path.read_bytes()
     except OSError:
         return None
-    digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    if digest != _digest(path, content):
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, content):
         return None
     with suppress(OSError):
         os.utime(path)
@@ -38,28 +34,28 @@ def load(path: Path) -> bytes | None:
 def store(path: Path, content: bytes) -> None:
     """Keep `content` if there is room and permission."""
     with suppress(OSError, InputError), atomic_write(path) as draft:
-        draft.write_bytes(_digest(path, content) + content)
+        draft.write_bytes(_checksum(path, content) + content)
 
 
-def latest_first(folder: Path, *patterns: str) -> list[Entry]:
-    """The matching files, from the most recently used to the least."""
+def latest_first(folder: Path, *patterns: str) -> list[tuple[float, int, Path]]:
+    """The time of last use, the size and the path of each matching file."""
     entries = []
     for path in (path for pattern in patterns for path in folder.glob(pattern)):
         with suppress(OSError):  # another process may be evicting
             status = path.stat()
-            entries.append(Entry(status.st_mtime, status.st_size, path))
+            entries.append((status.st_mtime, status.st_size, path))
     return sorted(entries, reverse=True)
 
 
 def evict(folder: Path, *patterns: str, most_bytes: int = _MOST_BYTES) -> None:
     """Delete the least recently used of the matching files, until the rest fit in `most_bytes`."""
-    for entry in latest_first(folder, *patterns):
-        most_bytes -= entry.size
+    for _, size, path in latest_first(folder, *patterns):
+        most_bytes -= size
         if most_bytes < 0:
             with suppress(OSError):
-                entry.path.unlink()
+                path.unlink()
 
 
-def _digest(path: Path, content: bytes) -> bytes:
+def _checksum(path: Path, content: bytes) -> bytes:
     """It covers the name, so that no file can pass for another."""
     return hashlib.sha256(path.name.encode() + content).digest()

@@ -1,16 +1,29 @@
-"""Kernels compiled for one shape of chunk, kept in memory and between runs."""
+"""Kernels compiled for one shape of chunk, kept in memory and beside JAX's compilation cache.
 
+JAX's own cache finds an executable only after the kernel has been lowered again, which takes
+longer than estimating a whole file. These are found by what they were built from instead.
+"""
+
+import hashlib
 import logging
 import math
+import os
+import pickle
+import platform
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib.version
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .._numerics._compiling import QUICK_OPTIONS
-from . import _executables
+from . import _cache
 
 # Settings that can change the code which a kernel compiles to.
 _SETTINGS = (
@@ -64,6 +77,7 @@ class _SharedSettings:
 
 _STORING = _SharedSettings(_FOR_STORING)
 _LOCKS: dict[_Recipe, threading.Lock] = {}
+_LOADING: dict[Path, Future] = {}
 
 
 def run_compiled(kernel: Any, batch: Any, device: Any) -> Any:
@@ -80,18 +94,22 @@ def run_compiled(kernel: Any, batch: Any, device: Any) -> Any:
 
 @lru_cache(maxsize=128)
 def _executable(recipe: _Recipe) -> Callable:
-    path = _executables.stored_path(repr(recipe), recipe.device)
-    if path is None:
+    if (folder := cache_folder()) is None:
         _LOG.info("Compiling the estimator. With no cache folder, this happens at every run.")
         return _compile(recipe)
-    if (compiled := _executables.load(path, recipe.device)) is None:
+    path = folder / f"{_prefix(recipe.device)}{_cache.digest(recipe)}.bin"
+    early = _LOADING.pop(path, None)
+    compiled = early.result() if early else _load(path, recipe.device)
+    if compiled is None:
         _LOG.info(
             "Compiling the estimator. This happens once: later runs like this one load it from %s",
-            path.parent,
+            folder,
         )
         with _STORING:
             compiled = _compile(recipe)
-        _executables.store(path, compiled)
+        with suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
+            _cache.store(path, pickle.dumps(serialize(compiled)))
+        _cache.evict(folder, "recover-*.bin", ".draft-*.bin")
     return compiled
 
 
@@ -115,3 +133,46 @@ def compiler_options(device: Any) -> dict[str, Any]:
         # Chunks already run on every core. The second pass would drop the barriers of `stored`.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     }
+
+
+def cache_folder() -> Path | None:
+    """Where JAX is set to keep its compilations, if anywhere."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    usable = folder and jax.config.values["jax_enable_compilation_cache"] and os.path.isdir(folder)
+    return Path(folder) if usable else None
+
+
+def load_latest_early(device: Any) -> None:
+    """Begin loading the kernel that was used last, which is most likely the next one wanted."""
+    folder = cache_folder()
+    if folder and (stored := _cache.latest_first(folder, f"{_prefix(device)}*.bin")):
+        path, pool = stored[0][-1], ThreadPoolExecutor(1)
+        _LOADING[path] = pool.submit(_load, path, device)
+        pool.shutdown(wait=False)
+
+
+def _load(path: Path, device: Any) -> Any:
+    """The stored executable, or `None`. Whatever is wrong with it, compiling again mends that."""
+    if stored := _cache.load(path):
+        with suppress(Exception):
+            code, takes, gives = pickle.loads(stored)
+            return deserialize_and_load(code, takes, gives, device.client, [device])
+    return None
+
+
+@cache
+def _prefix(device: Any) -> str:
+    """Names the code and the processor. The nodes of a cluster may share a home but not a model."""
+    source = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        processor = platform.node()
+    build = (
+        hashlib.sha256(b"".join(source)).hexdigest(),
+        (jax.__version__, jaxlib.version.__version__, platform.python_version()),
+        (processor, device, device.device_kind, device.client.platform_version),
+        os.environ.get("XLA_FLAGS", ""),
+    )
+    return f"recover-{_cache.digest(build)}-"

@@ -52,7 +52,7 @@ def read_while_starting(inputs: Sequence[str], read: Callable[[], _Read]) -> _Re
     start_jax()
     import jax
 
-    from .._host._executables import load_latest_early
+    from .._host._compiled import load_latest_early
 
     if jax.device_count() == 1:
         load_latest_early(jax.devices()[0])

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines._host import _compiled, _executables
+from jaxsplines._host import _compiled
 from jaxsplines.cli._runtime import compiling_for
 
 
@@ -19,7 +19,7 @@ def test_only_a_run_that_compiles_says_so(shown, stored, words, tmp_path, monkey
             return -row
 
     monkeypatch.setattr(logging.getLogger("jaxsplines"), "disabled", False)
-    monkeypatch.setattr(_executables, "cache_folder", lambda: tmp_path if stored else None)
+    monkeypatch.setattr(_compiled, "cache_folder", lambda: tmp_path if stored else None)
     for lines in (int(shown), 0):
         with compiling_for(10, shown=shown):
             for size in (1, 2):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsplines._host import _compiled, _executables
+from jaxsplines._host import _compiled
 
 SCRIPT = """
 import equinox as eqx, jax, numpy as np
@@ -52,7 +52,7 @@ def traces(tmp_path, monkeypatch):
         return bool(calls)
 
     monkeypatch.setattr(_compiled, "_executable", _compiled._executable.__wrapped__)
-    monkeypatch.setattr(_executables, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(_compiled, "cache_folder", lambda: tmp_path)
     return run
 
 
@@ -102,7 +102,7 @@ def test_only_a_kernel_of_this_build_is_loaded_early(traces, tmp_path):
     assert traces()
     (path,) = tmp_path.iterdir()
     (tmp_path / "recover-another-build.bin").touch()
-    _executables.load_latest_early(jax.devices()[0])
-    _executables._LOADING[path].result()
+    _compiled.load_latest_early(jax.devices()[0])
+    _compiled._LOADING[path].result()
     path.unlink()
     assert not traces()
