@@ -1,5 +1,6 @@
 """The commands, and the one place where a user's mistake becomes a line and an exit code."""
 
+import gc
 import re
 import signal
 import sys
@@ -18,7 +19,6 @@ from ._demo import demo
 from ._fit import fit
 from ._operators import operators
 from ._recover import recover
-from ._runtime import collect_garbage_rarely
 from ._verify import verify
 
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|can't start new thread", re.IGNORECASE)
@@ -77,7 +77,8 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command with these arguments, or with those of the process."""
-    collect_garbage_rarely()
+    # Imports and tracing make millions of lasting objects, which Python would keep examining.
+    gc.set_threshold(100_000)
     try:
         with _tidy_on_termination():
             app(arguments, prog_name="jaxsplines")

@@ -1,14 +1,13 @@
 """`jaxsplines demo`: the main job on simulated flights, scored against their known truth."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from .. import reports
 from .._host._destinations import check_figure_path, save_figure
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._runtime import compiling_for, start_jax
 
 _FLIGHTS_EACH = 6
 _SCORED = {
@@ -36,50 +35,39 @@ def demo(
       jaxsplines demo --flights 200 --plot fleet.png
     """
     from ..plots import plot_profiles
-    from ..reports import recover, simulated_reports
-    from ._runtime import compiling_for, start_jax
 
     check_figure_path(plot)
     start_jax()
     typer.echo(f"Simulating {flights} climbs and descents (seed {seed}). No real data is used.")
-    reports, truth = simulated_reports(flights, seed=seed)
-    typer.echo(f"{len(reports):,} simulated reports, rounded to the minute and to 0.01 degree.")
-    results = {}
+    table, truth = reports.simulated_reports(flights, seed=seed)
+    typer.echo(f"{len(table):,} simulated reports, rounded to the minute and to 0.01 degree.")
+    results, scores = {}, ["  ".join(["method", *_SCORED.values(), "reports scored"])]
     for method in ("slalom", "joint"):
         typer.echo(f"Recovering them with --method {method} ...")
-        with compiling_for(len(reports), shown=False):
-            results[method] = recover(reports, method=method)
-    typer.echo("\n" + _error_table(results, truth) + "\n")
+        with compiling_for(len(table), shown=False):
+            results[method] = reports.recover(table, method=method)
+        errors = (results[method][list(_SCORED)] - truth[list(_SCORED)]).dropna()
+        rms = (errors**2).mean() ** 0.5
+        cells = [f"{rms[name]:>{len(title)}.2f}" for name, title in _SCORED.items()]
+        scores.append("  ".join([f"{method:<6}", *cells, f"{len(errors):>14,}"]))
+    typer.echo("\n".join(["", "RMS error against the simulated truth", "", *scores, ""]))
 
     figure = plot_profiles(results["joint"], compare={"slalom": results["slalom"], "truth": truth})
     figure.suptitle("Simulated flights, recovered from reports timed to the minute")
     save_figure(figure, plot)
     typer.echo(f"Saved the plot to {plot}\n")
-    with compiling_for(len(reports), shown=False):
+    with compiling_for(len(table), shown=False):
         _correct_temperatures(flights, seed)
 
 
 def _correct_temperatures(flights: int, seed: int) -> None:
-    from ..reports import correct_temperatures, simulated_reports
-
     fleet = -(-flights // _FLIGHTS_EACH)
     typer.echo(f"Sharing the flights among {fleet} aircraft with simulated temperature biases.")
     typer.echo("Fitting them to simulated departures, as jaxsplines bias does ...\n")
-    reports, truth = simulated_reports(flights, seed=seed, fleet=fleet)
-    correction = correct_temperatures(reports)
+    table, truth = reports.simulated_reports(flights, seed=seed, fleet=fleet)
+    correction = reports.correct_temperatures(table)
     true = truth["temperature_bias"]
     left = true - correction.table["temperature_bias"]
     before, after = ((bias**2).mean() ** 0.5 for bias in (true, left))
     typer.echo(f"{correction}\n")
     typer.echo(f"RMS of the simulated bias: {before:.2f} K before correction, {after:.2f} K after")
-
-
-def _error_table(results: "dict[str, pd.DataFrame]", truth: "pd.DataFrame") -> str:
-    lines = ["RMS error against the simulated truth", ""]
-    lines.append("  ".join(["method", *_SCORED.values(), "reports scored"]))
-    for method, result in results.items():
-        errors = (result[list(_SCORED)] - truth[list(_SCORED)]).dropna()
-        rms = (errors**2).mean() ** 0.5
-        cells = [f"{rms[name]:>{len(title)}.2f}" for name, title in _SCORED.items()]
-        lines.append("  ".join([f"{method:<6}", *cells, f"{len(errors):>14,}"]))
-    return "\n".join(lines)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .. import reports
 from .._host._files import check_output
 from ._options import (
     ColumnOption,
@@ -15,6 +16,7 @@ from ._options import (
     read_inputs,
     reading_options,
 )
+from ._runtime import start_jax
 
 _PROGRESS_LINES = 10
 
@@ -60,12 +62,8 @@ def fit(
       jaxsplines fit flights.csv -o parameters.json --airspeed true_airspeed
     """
     check_output(output, inputs=inputs)
-    reports = read_inputs(inputs, reading_options(column, units, date_order, decimal, encoding))
-
-    from ._runtime import start_jax
-
+    given = read_inputs(inputs, reading_options(column, units, date_order, decimal, encoding))
     start_jax()
-    from ..reports import fit_parameters, load_parameters, save_parameters
 
     def progress(done: int, total: int) -> None:
         if done == 0:
@@ -73,16 +71,16 @@ def fit(
         elif done % max(1, total // _PROGRESS_LINES) == 0:
             typer.echo(f"Step {done} of {total}", err=True)
 
-    training = fit_parameters(
-        reports,
+    training = reports.fit_parameters(
+        given,
         vertical_speed=vertical_speed,
         airspeed=airspeed,
         steps=steps,
         seed=seed,
-        initial=None if parameters is None else load_parameters(parameters),
+        initial=None if parameters is None else reports.load_parameters(parameters),
         progress=None if quiet else progress,
     )
-    save_parameters(training.parameters, output)
+    reports.save_parameters(training.parameters, output)
     if not quiet:
         typer.echo("\n".join([*_summary(training), f"Wrote {output}"]))
     if not training.held_out:

@@ -1,10 +1,12 @@
 """`jaxsplines operators`: a level table in, a file of matrices for a Fortran model out."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from .._host._extras import ignoring
+from .._host._files import check_output
 
 
 def operators(
@@ -54,7 +56,6 @@ def operators(
     import numpy as np
 
     from .. import InputError, Status, reports, vertical
-    from .._host._files import check_output
 
     def knots(target: Any) -> Any:
         return vertical.optimise_knots(full, order, target=target).knots if optimise_knots else None
@@ -64,10 +65,8 @@ def operators(
     levels = reports.read_levels(table, surface_pressure=surface_pressure)
     full, half = levels.full, levels.half
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", vertical.UnstableOperatorsWarning
-            )  # The report says it.
+        # The report says if they are unstable.
+        with jax.enable_x64(True), ignoring(vertical.UnstableOperatorsWarning):
             built = vertical.semi_implicit_operators(
                 full,
                 order,

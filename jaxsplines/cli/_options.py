@@ -1,14 +1,12 @@
 """The flags that the commands on reports share."""
 
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from .. import reports
 from .._errors import InputError, NoReportsError
-
-if TYPE_CHECKING:
-    from ..reports import Reports
 
 
 def option(panel: str, description: str, *names: str, metavar: str | None = None) -> Any:
@@ -76,16 +74,14 @@ def reading_options(
     }
 
 
-def read_inputs(inputs: list[str], reading: dict[str, Any]) -> "Reports":
+def read_inputs(inputs: list[str], reading: dict[str, Any]) -> "reports.Reports":
     """The reports in the files, after a warning for whatever could not be read."""
-    from ..reports import interpret_reports
-
-    reports = interpret_reports(inputs, **reading)
-    for loss in reports.losses:
+    given = reports.interpret_reports(inputs, **reading)
+    for loss in given.losses:
         typer.echo(f"warning: {loss}", err=True)
-    if not len(reports):
+    if not len(given):
         raise NoReportsError(f"{', '.join(inputs)}: there is no report")
-    return reports
+    return given
 
 
 def _pairs(flag: str, settings: list[str] | None) -> dict[str, str]:

@@ -1,11 +1,14 @@
 """`jaxsplines recover`: from files of reports to a table of estimates."""
 
+import os
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from .. import reports
 from .._errors import InputError
 from .._host._destinations import STREAM, save_figure
 from .._host._extras import import_extra
@@ -32,7 +35,7 @@ from ._running import (
     say,
     summary,
 )
-from ._runtime import compiling_for, read_while_starting, start_jax
+from ._runtime import compiling_for, start_jax
 
 
 class Method(StrEnum):
@@ -156,18 +159,33 @@ def recover(
         "max_gap": max_gap,
         "time_scale": time_scale,
         "airspeed_method": airspeed_method,
-        "parameters": parameters,
         "precision": precision and precision.value,
         "device": device,
         "extension": extension,
     }
     settings = {name: value for name, value in settings.items() if value is not None}
+
+    def run(recovery: Callable, *arguments: Any, count: int | None, shown: bool) -> Any:
+        with (
+            compiling_for(count, shown=shown, device=device),
+            progress_bar(shown=shown) as progress,
+            plain_warnings(),
+        ):
+            loaded = reports.load_parameters(parameters) if parameters else None
+            return recovery(*arguments, parameters=loaded, progress=progress, **settings)
+
     if retype_single_levels and not annotate:
         raise InputError("--retype-single-levels needs --annotate")
     if output_dir is not None:
         if any((output, annotate, ioda, plot, plot_airspeed)):
             raise InputError("--output-dir cannot go with --output, --annotate, --ioda or a plot")
-        return _recover_archive(inputs, output_dir, reading | settings, quiet)
+        settings |= reading
+        start_jax()
+        # How many reports there are is not known until all have been read.
+        listing = run(reports.recover_files, inputs, output_dir, count=None, shown=not quiet)
+        if not quiet:
+            say(archive_summary(listing, output_dir))
+        return
     if output is None:
         raise typer.BadParameter("give one, or --output-dir", param_hint="'--output' / '-o'")
     if extension is not None:
@@ -175,23 +193,23 @@ def recover(
     protected = protected_paths(inputs, parameters)
     check_destinations(output, protected, figures=[plot, plot_airspeed], others=[annotate, ioda])
     if annotate:
-        _check_annotation(inputs, annotate, retype_single_levels)
+        if len(inputs) > 1:
+            raise InputError("--annotate copies one input; give one, or write them all with --ioda")
+        # Without a result, this only checks that the copy can be made.
+        reports.annotate(None, inputs[0], annotate, retype_single_levels=retype_single_levels)
     if ioda:
         import_extra("netCDF4", "netcdf", "writing IODA")
-    given = read_while_starting(inputs, lambda: read_inputs(inputs, reading))
+    if all(map(os.path.isfile, inputs)):
+        start_jax(load_early=True)
+        given = read_inputs(inputs, reading)
+    else:  # a mistyped name need not wait for JAX
+        given = read_inputs(inputs, reading)
+        start_jax()
 
     import jax
 
-    from .. import reports
-
     leader = jax.process_index() == 0
-    shown = leader and not quiet
-    with (
-        compiling_for(len(given), shown=shown, device=device),
-        progress_bar(shown=shown) as progress,
-        plain_warnings(),
-    ):
-        result = reports.recover(given, progress=progress, **_with_parameters(settings))
+    result = run(reports.recover, given, count=len(given), shown=leader and not quiet)
     if not leader:
         return
     with plain_warnings():
@@ -210,35 +228,3 @@ def recover(
         lines = [*given.notes, *summary(result)]
         lines += [f"Wrote {path}" for path in written if path != STREAM]
         say(lines, on_stderr=str(output) == STREAM)
-
-
-def _recover_archive(
-    inputs: list[str], folder: Path, settings: dict[str, Any], quiet: bool
-) -> None:
-    start_jax()
-    from ..reports import recover_files
-
-    # How many reports there are is not known until all have been read.
-    with (
-        compiling_for(None, shown=not quiet),
-        progress_bar(shown=not quiet) as progress,
-        plain_warnings(),
-    ):
-        listing = recover_files(inputs, folder, progress=progress, **_with_parameters(settings))
-    if not quiet:
-        say(archive_summary(listing, folder))
-
-
-def _with_parameters(settings: dict[str, Any]) -> dict[str, Any]:
-    from ..reports import load_parameters
-
-    path = settings.get("parameters")
-    return settings | ({"parameters": load_parameters(path)} if path else {})
-
-
-def _check_annotation(inputs: list[str], copy: Path, retype: bool) -> None:
-    from ..reports import annotate
-
-    if len(inputs) > 1:
-        raise InputError("--annotate copies one input; give one, or write them all with --ioda")
-    annotate(None, inputs[0], copy, retype_single_levels=retype)

@@ -4,10 +4,9 @@ import atexit
 import gc
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
 
 import typer
 
@@ -16,11 +15,13 @@ from .._host._cache import evict
 
 # Up to this many reports, optimising a kernel takes seconds and saves hundredths of a second.
 _FEW_REPORTS = 15_000
-_Read = TypeVar("_Read")
 
 
-def start_jax() -> None:
-    """Turn on the compilation cache, and join the other hosts of a distributed run."""
+def start_jax(*, load_early: bool = False) -> None:
+    """Turn on the compilation cache, and join the other hosts of a distributed run.
+
+    With `load_early`, a stored kernel then loads on another core while the caller goes on.
+    """
     import jax
 
     # Collecting JAX's objects on the way out would take a tenth of a short run.
@@ -41,27 +42,10 @@ def start_jax() -> None:
             coordinator_bind_address=coordinator,
             cluster_detection_method="deactivate",
         )
+    if load_early and jax.device_count() == 1:
+        from .._host._compiled import load_latest_early
 
-
-def read_while_starting(inputs: Sequence[str], read: Callable[[], _Read]) -> _Read:
-    """`read()` and `start_jax()`, with a stored kernel loading on another core meanwhile."""
-    if not all(map(os.path.isfile, inputs)):  # a mistyped name need not wait for JAX
-        given = read()
-        start_jax()
-        return given
-    start_jax()
-    import jax
-
-    from .._host._compiled import load_latest_early
-
-    if jax.device_count() == 1:
         load_latest_early(jax.devices()[0])
-    return read()
-
-
-def collect_garbage_rarely() -> None:
-    """Imports and tracing make millions of lasting objects, which Python would keep examining."""
-    gc.set_threshold(100_000)
 
 
 @contextmanager
@@ -71,11 +55,8 @@ def compiling_for(reports: int | None, *, shown: bool, device: str | None = None
 
     from .._host._devices import Placement
 
-    option, log, notice = (
-        "jax_disable_most_optimizations",
-        logging.getLogger("jaxsplines"),
-        _Notice(),
-    )
+    option = "jax_disable_most_optimizations"
+    log, notice = logging.getLogger("jaxsplines"), _Notice()
     was_quick, level = jax.config.values[option], log.level
     is_few = reports is not None and reports <= _FEW_REPORTS
     if is_few and Placement.choose(device, None).platform == "cpu":
