@@ -14,22 +14,12 @@ from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import invert_definite
 from .._status import Status, first_failure
 from ._comparisons import Comparisons, gather_rows
-from ._conjugate_gradients import Effort
 from ._cost import ErrorModel
-from ._learning import (
-    Problem,
-    State,
-    believe,
-    discount,
-    first_state,
-    fleet_mean,
-    one_round,
-    scatter,
-    weigh,
-)
-from ._posterior import Belief, Draws, Equations, find_posterior, still_shared, without_each_leg
+from ._learning import Problem, State, believe, discount, first_state, one_round, scatter, weigh
+from ._posterior import Draws, find_posterior, still_shared, without_each_leg
 from ._predictors import outer
 from ._prior import BiasPrior
+from ._system import Effort, System
 
 
 class BiasFit(eqx.Module):
@@ -133,17 +123,13 @@ def _fit_bias(
 
     posterior, errors, kelvin = state.posterior, state.errors, units[0]
     rows, belief, p = problem.rows, believe(problem, state)[0], len(units)
-    equations = weigh(problem, state).equations
-    coefficients, unseen = (
-        posterior.coefficients,
-        without_each_leg(rows, equations, belief, posterior),
-    )
+    system = System(rows, weigh(problem, state).equations, belief)
+    coefficients, unseen = posterior.coefficients, without_each_leg(system, posterior)
     if comparisons.leg is not None:
-        effort = Effort(frozen(tolerance) / 10)
-        whole, whole_unseen = _taking_offsets_for_bias(
-            problem, equations, belief, state.leg_sd, effort
-        )
-        coefficients = jnp.where(problem.new[:, None] > 0, whole, coefficients)
+        widened = _taking_offsets_for_bias(system, problem.new, state.leg_sd)
+        whole = find_posterior(widened, None, Effort(frozen(tolerance) / 10))
+        whole_unseen = without_each_leg(widened, whole)
+        coefficients = jnp.where(problem.new[:, None] > 0, whole.coefficients, coefficients)
         unseen = jnp.where(problem.new[rows.owner, None] > 0, whole_unseen, unseen)
     covariance = posterior.covariance + outer(coefficients - posterior.coefficients)
     weight = discount((scatter(rows, state) / errors.report_sd) ** 2) ** 2
@@ -157,7 +143,7 @@ def _fit_bias(
     fit = BiasFit(
         coefficients=coefficients * units[None],
         covariance=covariance * outer(units[None]),
-        fleet_mean=fleet_mean(problem.prior, posterior) * units,
+        fleet_mean=problem.prior.mean * units + mean_sd * posterior.shift[:p],
         fleet_mean_covariance=posterior.shift_covariance[:p, :p] * outer(mean_sd[None])[0],
         fleet_spread=state.spread * units,
         errors=ErrorModel(
@@ -175,22 +161,19 @@ def _fit_bias(
     return eqx.combine(jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), numbers), rest)
 
 
-def _taking_offsets_for_bias(
-    problem: Problem, equations: Equations, belief: Belief, leg_sd: Array, effort: Effort
-) -> tuple[Array, Array]:
-    """The coefficients, and those without each leg, if new aircraft's legs had no offsets.
+def _taking_offsets_for_bias(system: System, new: Array, leg_sd: Array) -> System:
+    """The system in which the legs of `new` aircraft have no offsets.
 
     Such an offset is an error of those reports, whether or not it lasts, and removing it predicts
     their other meetings best. Only a prior can tell the two apart.
     """
-    rows, new = problem.rows, problem.new
+    rows, belief = system.rows, system.belief
     widened = jax.lax.rsqrt(1 + new * (leg_sd * belief.root[:, 0, 0]) ** 2)
     belief = belief._replace(
         root=belief.root * widened[:, None, None],
         offset_sd=(1 - new[rows.owner]) * belief.offset_sd,
     )
-    posterior = find_posterior(rows, equations, belief, None, effort)
-    return posterior.coefficients, without_each_leg(rows, equations, belief, posterior)
+    return System(rows, system.equations, belief)
 
 
 def _pose(

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._comparisons import Rows
-from ._conjugate_gradients import Effort
 from ._cost import ErrorModel, Profiles, normal_equations, summarise, whiten
-from ._posterior import Belief, Draws, Equations, Posterior, find_posterior
+from ._posterior import Draws, Posterior, find_posterior
 from ._prior import BiasPrior
+from ._system import Belief, Effort, Equations, System
 
 _ROUGH = 0.1  # the fall in a residual that is enough while the weights are still changing
 _GROSS = 3.0  # standard deviations
@@ -98,10 +98,6 @@ def scatter(rows: Rows, state: State) -> Array:
     return rows.residual(state.posterior.on_legs(rows)) - rows.present * state.level[rows.profile]
 
 
-def fleet_mean(prior: BiasPrior, posterior: Posterior) -> Array:
-    return prior.mean + prior.mean_sd * posterior.shift[: len(prior.mean)]
-
-
 class Weighed(NamedTuple):
     """The data with gross errors discounted, and the `trust` in each profile's mean."""
 
@@ -131,7 +127,7 @@ def one_round(problem: Problem, state: State, *, rough: bool) -> State:
     profiles, errors, trust, counted, equations = weigh(problem, state)
     belief, conformity, leg_conformity = believe(problem, state)
     effort = Effort(_ROUGH, state.posterior.solved) if rough else Effort()
-    posterior = find_posterior(rows, equations, belief, problem.draws, effort)
+    posterior = find_posterior(System(rows, equations, belief), problem.draws, effort)
 
     level = profiles.residual(rows, posterior.on_legs(rows))
     precision = profiles.precision(errors)

@@ -24,31 +24,9 @@ from jaxtyping import Array, Float
 
 from .._numerics._linalg import invert_definite, matmul
 from ._comparisons import Rows
-from ._conjugate_gradients import Effort, solve
-from ._system import Apart, Columns, System, stack_product
+from ._system import Belief, Columns, Effort, System, stack_product
 
 _JITTER = 1e-5  # lets a profile's singular matrix be factorised, in float32 too
-
-
-class Equations(NamedTuple):
-    """The normal equations of each profile, and the `design` of its mean."""
-
-    matrix: Float[Array, "profiles both both"]
-    right: Float[Array, "profiles both"]
-    design: Float[Array, "profiles both"]
-
-
-class Belief(NamedTuple):
-    """The prior. An aircraft's block of P is `root @ root.T`."""
-
-    mean: Float[Array, "aircraft p"]
-    root: Float[Array, "aircraft p p"]
-    loadings: Float[Array, "aircraft p shifts"]
-    offset_sd: Float[Array, " legs"]
-
-    def system(self, rows: Rows, equations: Equations) -> System:
-        precision = stack_product(self.root, self.root.mT)
-        return System.of(rows, equations.matrix, self.offset_sd, precision)
 
 
 class Draws(NamedTuple):
@@ -74,19 +52,16 @@ class Posterior(NamedTuple):
         return self.coefficients[rows.owner].at[:, 0].add(self.offsets)
 
 
-def find_posterior(
-    rows: Rows, equations: Equations, belief: Belief, draws: Draws | None, effort: Effort
-) -> Posterior:
+def find_posterior(system: System, draws: Draws | None, effort: Effort) -> Posterior:
     """Between aircraft, the variances are right only if there are `draws`."""
-    system = belief.system(rows, equations)
-    apart, shifts = system.apart(), belief.loadings.shape[2]
+    rows, belief, shifts = system.rows, system.belief, system.belief.loadings.shape[2]
     prior = system.join(jnp.concatenate([belief.mean[:, :, None], belief.loadings], axis=2), None)
     mean, loadings = jnp.split(prior, [1], axis=1)
     of_mean, of_loadings = jnp.split(system.data_times(prior), [1], axis=1)
-    misfit = system.from_legs(rows.to_legs(equations.right[:, :, None])) - of_mean
+    misfit = system.from_legs(system.right) - of_mean
 
-    noise = misfit[:, :0] if draws is None else _noise(system, equations, belief, draws)
-    solved = _solve(apart, jnp.concatenate([misfit, of_loadings, noise], axis=1), effort)
+    noise = misfit[:, :0] if draws is None else _noise(system, draws)
+    solved = system.solve(jnp.concatenate([misfit, of_loadings, noise], axis=1), effort)
     step, resisted, samples = jnp.split(solved, [1, 1 + shifts], axis=1)
     response = loadings - resisted
     shift, shift_covariance = _find_shift(system, misfit, step, resisted, response)
@@ -94,37 +69,30 @@ def find_posterior(
 
     # Each error below is a set of columns whose squares add up to a covariance.
     scale = max(noise.shape[1], 1) ** -0.5
-    inherited = samples if draws is None else scale * (samples - apart.solve(noise))
+    inherited = samples if draws is None else scale * (samples - system.solve_apart(noise))
     shift_root = jnp.linalg.cholesky(shift_covariance)
     by_shift = matmul(response, shift_root)
     total, of_offsets = system.split(jnp.concatenate([inherited, by_shift], axis=1))
+    added = jnp.einsum("aik,ajk->aij", total, total, precision="highest")
     own = system.split(jnp.concatenate([inherited, matmul(resisted, shift_root)], axis=1))[0]
 
-    design = equations.design[:, None, :]
+    design = system.equations.design[:, None, :]
     of_legs = system.on_legs(jnp.concatenate([scale * samples, by_shift], axis=1))
     profile_variance = jnp.sum(stack_product(design, rows.sides(of_legs)) ** 2, axis=(1, 2))
     if system.across is None:
-        exact = stack_product(design, rows.sides(apart.covariance[rows.owner]))
+        exact = stack_product(design, rows.sides(system.covariance[rows.owner]))
         profile_variance += jnp.sum(exact * design, axis=(1, 2))
     return Posterior(
         coefficients=coefficients[:, :, 0],
         offsets=belief.offset_sd * offsets[:, 0],
-        covariance=apart.covariance + _sum_of_squares(total),
-        own_variance=jnp.diagonal(apart.covariance, axis1=1, axis2=2) + jnp.sum(own**2, axis=2),
-        offset_variance=apart.offset_variance() + jnp.sum(of_offsets**2, axis=1),
+        covariance=system.covariance + added,
+        own_variance=jnp.diagonal(system.covariance, axis1=1, axis2=2) + jnp.sum(own**2, axis=2),
+        offset_variance=system.offset_variance_apart() + jnp.sum(of_offsets**2, axis=1),
         profile_variance=profile_variance,
         shift=shift,
         shift_covariance=shift_covariance,
         solved=solved,
     )
-
-
-def _solve(apart: Apart, right: Columns, effort: Effort) -> Columns:
-    """With D + P. The solve of each aircraft apart is exact, or else a good preconditioner."""
-    system = apart.system
-    if system.across is None:
-        return apart.solve(right)
-    return solve(lambda x: system.data_times(x) + system.prior_times(x), apart.solve, right, effort)
 
 
 def _find_shift(
@@ -141,32 +109,25 @@ def _find_shift(
     return matmul(covariance, slope)[:, 0], covariance
 
 
-def _noise(system: System, equations: Equations, belief: Belief, draws: Draws) -> Columns:
+def _noise(system: System, draws: Draws) -> Columns:
     """Right-hand sides of covariance D + P, whose solutions have the posterior's covariance."""
-    matrix = equations.matrix
+    matrix = system.equations.matrix
     identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)[None]
     size = jnp.trace(matrix, axis1=1, axis2=2)[:, None, None]
     root = jnp.linalg.cholesky(matrix + identity * jnp.where(size > 0, _JITTER * size, 1))
     of_data = system.rows.to_legs(stack_product(jnp.where(size > 0, root, 0), draws.profile))
-    of_prior = system.join(stack_product(belief.root, draws.aircraft), draws.leg)
+    of_prior = system.join(stack_product(system.belief.root, draws.aircraft), draws.leg)
     return system.from_legs(of_data) + of_prior
 
 
-def _sum_of_squares(columns: Float[Array, "aircraft p k"]) -> Array:
-    return jnp.einsum("aik,ajk->aij", columns, columns, precision="highest")
-
-
-def without_each_leg(
-    rows: Rows, equations: Equations, belief: Belief, posterior: Posterior
-) -> Float[Array, "legs p"]:
+def without_each_leg(system: System, posterior: Posterior) -> Float[Array, "legs p"]:
     """For each leg, its aircraft's coefficients had it been left out. Other aircraft's stay."""
-    system = belief.system(rows, equations)
-    apart, fitted = system.apart(), posterior.on_legs(rows)[:, :, None]
-    pull = rows.to_legs(equations.right[:, :, None]) - system.data_by_leg(fitted)
+    rows = system.rows
+    pull = system.right - system.data_by_leg(posterior.on_legs(rows)[:, :, None])
     # A leg's information is reckoned with its neighbours known, so the precision must be too.
     invert = jax.vmap(invert_definite)
-    precision = invert(posterior.covariance) if system.across is None else apart.precision
-    of_others = invert(precision[rows.owner] - apart.information)
+    precision = invert(posterior.covariance) if system.across is None else system.precision
+    of_others = invert(precision[rows.owner] - system.information)
     return posterior.coefficients[rows.owner] - stack_product(of_others, pull)[:, :, 0]
 
 

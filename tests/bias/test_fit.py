@@ -6,7 +6,7 @@ import pytest
 
 from jaxsplines import Status
 from jaxsplines.bias import BiasPrior, Comparisons, ErrorModel, bias_cost, fit_bias
-from jaxsplines.bias._conjugate_gradients import Effort, solve
+from jaxsplines.bias._system import Effort, solve
 from tests.bias import dense
 from tests.lowering import assert_lowers
 
