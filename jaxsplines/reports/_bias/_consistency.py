@@ -6,9 +6,8 @@ and after it, its departure stands out too, and in the same direction.
 
 import numpy as np
 
-from ._evidence import from_neighbours
+from ._evidence import detrended, from_neighbours
 from ._legs import Legs
-from ._neighbours import detrended
 from ._observed import Observed
 
 _SAMPLE = 10_000  # reports

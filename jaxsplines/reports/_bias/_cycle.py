@@ -11,11 +11,10 @@ from .._parsing._source import counted
 from . import _counting, _cycling
 from ._changes import Changes, find_changes
 from ._consistency import contradiction
-from ._evidence import Evidence, gather_evidence
+from ._evidence import FARTHEST, Evidence, gather_evidence
 from ._faults import check_along_legs, screen
 from ._kernels import Beliefs
 from ._legs import Legs, order_legs
-from ._neighbours import FARTHEST
 from ._observed import Observed
 from ._remarks import Remark
 from ._solution import apply_prior, fit_cycle, nothing_known

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._profiles._sorting import Groups, changes
-from ._evidence import MODEL, Evidence
+from ._evidence import LONGEST_STEP, MODEL, TALLEST_STEP, Evidence, detrended
 from ._legs import Legs
-from ._neighbours import LONGEST_STEP, TALLEST_STEP, detrended
 from ._observed import Observed
 from ._remarks import Remark
 from ._statistics import group_medians, robust_sd

@@ -4,7 +4,7 @@ import pytest
 
 from jaxsplines import InputError, correct_temperatures, recover
 from jaxsplines.reports import load_coefficients, save_coefficients
-from jaxsplines.reports._bias import _neighbours
+from jaxsplines.reports._bias import _evidence
 from tests.reports.bias.fleets import airport, gsi_line, rms
 
 ADDED = ["temperature_bias", "temperature_bias_sd", "corrected_temperature", "bias_status"]
@@ -101,9 +101,9 @@ def test_every_row_gets_what_can_be_said_of_it(plain):
 @pytest.mark.parametrize("crowded", [False, True])
 def test_neighbours_give_the_bias_less_the_fleets_across_the_date_line(crowded, monkeypatch):
     if crowded:  # as in a large table, fewer levels, neighbours and meetings are used
-        monkeypatch.setattr(_neighbours, "_MOST_CROSSINGS", 400)
-        monkeypatch.setattr(_neighbours, "_MOST_PAIRS", 400)
-        monkeypatch.setattr(_neighbours, "_MOST_MEETINGS", 50)
+        monkeypatch.setattr(_evidence, "_MOST_CROSSINGS", 400)
+        monkeypatch.setattr(_evidence, "_MOST_PAIRS", 400)
+        monkeypatch.setattr(_evidence, "_MOST_MEETINGS", 50)
     table, bias = airport(12, 3, gap=20 if crowded else 900)
     moved, _ = airport(12, 3, gap=20 if crowded else 900, longitude=180)
     found, across = correct_temperatures(table), correct_temperatures(moved)
