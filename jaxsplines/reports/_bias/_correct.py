@@ -15,7 +15,6 @@ from ...bias import PREDICTORS
 from .._formats._coefficients._files import load_coefficients
 from .._formats._coefficients._record import GSI_PREDICTORS, BiasCoefficients
 from .._interpret._table import interpret
-from .._parsing._columns import option_hint
 from .._parsing._options import Options
 from .._parsing._units import Unit
 from .._profiles._sorting import blanked
@@ -23,10 +22,9 @@ from .._profiles._stated import Stated
 from .._run._estimator import Estimator
 from .._run._recovery import Recovery, attach, is_result
 from . import _kernels
-from ._correction import BiasCorrection, score
+from ._correction import BiasCorrection, monitor, score
 from ._cycle import run_cycle
 from ._cycling import no_coefficients, with_predictors
-from ._monitoring import monitor
 from ._observed import Observed, observe, require_temperatures
 from ._remarks import BIAS_STATUS, REASONS, Remark
 
@@ -89,11 +87,7 @@ def correct_temperatures(
         raise InputError("`departure` and `columns` name different departures")
     reports = interpret(reports, Options(columns, units or {}, date_order, decimal))
     if len(reports):
-        require_temperatures(reports, departures=reference != "neighbours")
-    modelled = {"temperature_departure", "background_temperature"} & set(reports._details)
-    if reference == "departures" and len(reports) and not modelled:
-        hint = option_hint("columns", "temperature_departure", "NAME")
-        raise InputError(f"no column for the departures; name it with {hint}")
+        require_temperatures(reports, reference)
 
     given = Stated.of(reports)
     if is_result(reports.table):

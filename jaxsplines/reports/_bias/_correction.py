@@ -8,14 +8,18 @@ import pandas as pd
 
 from .._formats._coefficients._record import BiasCoefficients
 from ._cycle import Cycle
-from ._monitoring import TO_ACT_ON
+from ._cycling import fitted_before
 from ._observed import Observed
 from ._remarks import Remark
+from ._statistics import group_means
 
 _SPEED_EDGES = np.array([-np.inf, -14, -10, -6, -2, 2, 6, 10, 14, 18, np.inf])  # m/s
 _APART = 8.0  # m/s between ascent and descent
 _LARGEST_SCORED = 5.0  # K
 _LISTED, _MOST_LISTED = 5, 15
+_TO_ACT_ON = ("fault", "changed", "out of line", "disputed", "large bias")
+# K; a step that an earlier cycle could not confirm is followed with no surprise.
+_LARGE_CHANGE = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +75,8 @@ class BiasCorrection:
 
     def _list_aircraft(self) -> list[str]:
         table: Any = self.aircraft
-        to_act_on = int(table["verdict"].isin(TO_ACT_ON).sum())
-        listed = table[(table["reports"] > 0) | table["verdict"].isin(TO_ACT_ON)]
+        to_act_on = int(table["verdict"].isin(_TO_ACT_ON).sum())
+        listed = table[(table["reports"] > 0) | table["verdict"].isin(_TO_ACT_ON)]
         listed = listed.dropna(subset="bias").head(min(max(to_act_on, _LISTED), _MOST_LISTED))
         heading = f"{'Most out of line, K':<28}    bias      sd  excess  change  reports  verdict"
         lines = ["", heading] if len(listed) else []
@@ -116,3 +120,43 @@ def score(cycle: Cycle, observed: Observed, bias: np.ndarray) -> tuple[pd.DataFr
     bands = table.groupby(np.digitize(table["vertical_speed"], _SPEED_EDGES))
     by_speed = pd.DataFrame(bands.mean()).assign(count=bands.size()).reset_index(drop=True)
     return pd.DataFrame(scores).T, by_speed
+
+
+def monitor(
+    observed: Observed, predictors: np.ndarray, cycle: Cycle, prior: BiasCoefficients
+) -> pd.DataFrame:
+    """The `aircraft` of a `BiasCorrection`. Each is taken at the mean of its own predictors."""
+    count, (values, covariance) = len(observed.ids), cycle.beliefs
+    known = (observed.aircraft >= 0) & ~np.isnan(predictors[:, 0]) & ~observed.has(Remark.ON_GROUND)
+    owner = observed.aircraft[known]
+    usual = np.column_stack([group_means(x[known], owner, count) for x in predictors.T])
+    bias = np.sum(usual * values[:count], axis=1)
+    change = bias - np.sum(usual * fitted_before(prior, observed.ids).values[:count], axis=1)
+    compared = observed.count_rows(cycle.compared)
+
+    def rows_with(remark: Remark) -> np.ndarray:
+        return observed.count_rows(remark.among(cycle.remarks))
+
+    impossible = rows_with(Remark.IMPOSSIBLE)
+    verdicts = {
+        "fault": (rows_with(Remark.FAULT) > 0) | ((impossible > 0) & (impossible >= compared)),
+        "changed": (rows_with(Remark.CHANGED) > 0) | (np.abs(change) > _LARGE_CHANGE),
+        "out of line": rows_with(Remark.OUT_OF_LINE) > 0,
+        "disputed": 2 * rows_with(Remark.DISPUTED) > compared,
+        "large bias": rows_with(Remark.UNUSUAL) > 0,
+        "not compared": compared == 0,
+        "new": np.isnan(change),
+    }
+    table = pd.DataFrame(
+        {
+            "reports": compared,
+            "bias": bias,
+            "bias_sd": np.sqrt(np.einsum("ai,aij,aj->a", usual, covariance[:count], usual)),
+            "excess": bias - usual @ values[-1],
+            "change": np.where((cycle.step != 0) & ~np.isnan(change), cycle.step, change),
+            "verdict": np.select(list(verdicts.values()), list(verdicts), "ok"),
+        },
+        pd.Index(observed.ids, name="aircraft"),
+    )
+    urgency = np.argmax([*(verdicts[name] for name in _TO_ACT_ON), np.ones(count, bool)], axis=0)
+    return table.iloc[np.lexsort([-table["excess"].abs().to_numpy(), urgency])]

@@ -72,11 +72,11 @@ class Observed(NamedTuple):
         return np.bincount(self.aircraft[marked] + 1, minlength=len(self.ids) + 1)[1:]
 
 
-def require_temperatures(reports: Reports, *, departures: bool) -> None:
+def require_temperatures(reports: Reports, reference: str) -> None:
     """Raise whatever stops the temperatures, and the departures if wanted, from being read."""
     details, doubts = reports._details, reports._doubts
     wanted = ["temperature"]
-    if departures:
+    if reference != "neighbours":
         wanted += ["temperature_departure"]
         wanted += [] if "temperature_departure" in details else ["background_temperature"]
     for role in wanted:
@@ -86,6 +86,10 @@ def require_temperatures(reports: Reports, *, departures: bool) -> None:
         hint = option_hint("columns", "temperature", "NAME")
         present = list_columns(list(reports.table.columns))
         raise InputError(f"no column for temperature; name it with {hint}; {present}")
+    modelled = "temperature_departure" in details or "background_temperature" in details
+    if reference == "departures" and not modelled:
+        hint = option_hint("columns", "temperature_departure", "NAME")
+        raise InputError(f"no column for the departures; name it with {hint}")
 
 
 def observe(
