@@ -38,11 +38,6 @@ def counted_spans(prior: BiasCoefficients) -> Spans:
     }
 
 
-def may_have_counted(prior: BiasCoefficients, now: np.datetime64) -> bool:
-    """Whether a file that holds only months was fitted in this one, or later."""
-    return prior.origin == "gsi" and bool((prior.updated >= now.astype("M8[M]")).any())
-
-
 def is_counted(spans: Spans, observed: Observed) -> np.ndarray:
     """Whether each row lies in one of its aircraft's spans."""
     known = [(number, spans[name]) for number, name in enumerate(observed.ids) if name in spans]

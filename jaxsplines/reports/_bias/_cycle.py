@@ -17,7 +17,7 @@ from ._kernels import Beliefs
 from ._legs import Legs, order_legs
 from ._observed import Observed
 from ._remarks import Remark
-from ._solution import apply_prior, fit_cycle, nothing_known
+from ._solution import apply_prior, fit_cycle, merged, nothing_known
 
 
 class Cycle(NamedTuple):
@@ -69,11 +69,10 @@ def run_cycle(
     changes = whole = tested(screened.evidence)
     remarks = screened.remarks | whole.remarks
     if fit and was_counted.any():
-        changes = tested(
-            screened.evidence.take(_is_fresh(screened.evidence, observed, was_counted))
-        )
+        changes = tested(_fresh(screened.evidence, observed, was_counted))
         remarks = screened.remarks | np.where(was_counted, whole.remarks, 0) | changes.remarks
-    notes += _note_counting(prior, observed, now, compared, was_counted, fit)
+    repeats = int(np.count_nonzero(was_counted & compared))
+    notes += _note_counting(prior, now, int(compared.sum()), repeats, fit)
     if changes.common:
         notes.append(f"Against the model, the whole fleet has moved by {changes.common:+.2f} K.")
 
@@ -94,16 +93,9 @@ def run_cycle(
         remarks |= Remark.NOT_UPDATED.at(observed.by_row(idle & ~is_new))
         fresh = compared & ~was_counted & ~observed.by_row(is_serial(observed.ids))
         if (fresh.any() or now > prior.time) and not np.isnan(solution.beliefs.values).any():
-            coefficients = _cycling.merged(
-                aged,
-                solution.ids,
-                solution.beliefs,
-                solution.shared,
-                observed.count_rows(fitted.rows_used(size)),
-                now=now,
-                relative=solution.relative,
-                counted=_counting.with_legs(spans, observed, legs.take(compared[legs.rows])),
-            )
+            count = observed.count_rows(fitted.rows_used(size))
+            spans = _counting.with_legs(spans, observed, legs.take(compared[legs.rows]))
+            coefficients = merged(aged, solution, count, now, spans)
     _warn_of_lack(observed, evidence, prior, reference, fit)
     return Cycle(
         beliefs=solution.beliefs,
@@ -142,12 +134,12 @@ def _main_reference(observed: Observed, evidence: Evidence, asked: str) -> str:
     return "neighbours" if by_neighbours > np.count_nonzero(~paired) else "departures"
 
 
-def _is_fresh(evidence: Evidence, observed: Observed, was_counted: np.ndarray) -> np.ndarray:
-    """Whether each comparison is new to the prior. No record is kept of a serial number."""
+def _fresh(evidence: Evidence, observed: Observed, was_counted: np.ndarray) -> Evidence:
+    """The comparisons that are new to the prior. No record is kept of a serial number."""
     is_recorded = ~observed.by_row(is_serial(observed.ids))
     sides = evidence.own, evidence.other
     has_new_side = [side.any(is_recorded) & ~side.any(was_counted) for side in sides]
-    return np.logical_or(*has_new_side) | ~evidence.touches(was_counted)
+    return evidence.take(np.logical_or(*has_new_side) | ~evidence.touches(was_counted))
 
 
 def _note_prior(prior: BiasCoefficients, observed: Observed) -> list[str]:
@@ -162,27 +154,23 @@ def _note_prior(prior: BiasCoefficients, observed: Observed) -> list[str]:
 
 
 def _note_counting(
-    prior: BiasCoefficients,
-    observed: Observed,
-    now: np.datetime64,
-    compared: np.ndarray,
-    was_counted: np.ndarray,
-    fit: bool,
+    prior: BiasCoefficients, now: np.datetime64, compared: int, repeats: int, fit: bool
 ) -> list[str]:
-    """What was counted before, and what cannot be checked."""
-    if not (len(prior) and compared.any()):
+    """How many of the `compared` reports are `repeats`, and what cannot be checked."""
+    if not (len(prior) and compared):
         return []
-    if fit and (np.isnat(now) or _counting.may_have_counted(prior, now)):
+    may_have_counted = prior.origin == "gsi" and (prior.updated >= now.astype("M8[M]")).any()
+    if fit and (np.isnat(now) or may_have_counted):
         lack = "these reports have no date" if np.isnat(now) else "GSI's file holds only the month"
         warnings.warn(
             f"{lack}, so it cannot be checked whether the prior has counted them already; any that "
             "it has now count twice",
             stacklevel=5,
         )
-    if not (repeats := int(np.count_nonzero(was_counted & compared))):
+    if not repeats:
         return []
     told = f"the prior has already counted {counted(repeats, 'report')} of these"
-    if fit and repeats < np.count_nonzero(compared):
+    if fit and repeats < compared:
         return [f"{told.capitalize()}; only the others were fitted and scored."]
     if fit:
         warnings.warn(f"{told}, so they are corrected but do not count twice", stacklevel=5)

@@ -1,4 +1,4 @@
-"""From earlier coefficients to the prior of this cycle, and from its fit to the next ones."""
+"""From earlier coefficients to the prior of this cycle."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,8 +8,6 @@ import pandas as pd
 
 from ..._errors import InputError
 from .._formats._coefficients._record import NO_TIME, BiasCoefficients, diagonal
-from .._layouts._ncep import is_serial
-from ._counting import Spans
 from ._kernels import Beliefs, Fleet, typical_spread
 from ._statistics import MAD_TO_SD
 
@@ -20,7 +18,6 @@ _MOST_ADDED = 0.005  # of the typical variance, in a cycle
 _GSI_VARIANCES = {"constant": (1e-2, 1e-5, 0.1), "w": (1e-4, 1e-6, 1e-3), "w2": (1e-5, 1e-7, 1e-4)}
 _OTHER_VARIANCES = (1.0, 1e-3, 1.0)  # the same, as multiples of the typical variance
 _VAGUEST = 40.0  # times the most that ageing gives; GSI writes 10,000 for "unknown"
-_LONGEST_DELAY = np.timedelta64(30, "D")
 
 
 def no_coefficients(names: tuple[str, ...]) -> BiasCoefficients:
@@ -143,48 +140,3 @@ def or_fleet(beliefs: Beliefs, fleet: Fleet) -> Beliefs:
 def expectation(earlier: Beliefs, fleet: Fleet) -> Beliefs:
     """As `or_fleet`, for judging one aircraft against the rest: they share the fleet's mean."""
     return or_fleet(earlier, fleet._replace(mean_sd=0 * fleet.mean_sd))
-
-
-def merged(
-    earlier: BiasCoefficients,
-    ids: np.ndarray,
-    found: Beliefs,
-    shared: np.ndarray,
-    count: np.ndarray,
-    *,
-    now: np.datetime64,
-    relative: bool,
-    counted: Spans,
-) -> BiasCoefficients:
-    """The coefficients `found` for `ids`, and the earlier ones of the aircraft that were absent.
-
-    `count` may be for the first of the ids only. Ids that last for one file are not kept.
-    """
-    kept = np.flatnonzero(~is_serial(ids))
-    ids, count = ids[kept], np.pad(count, (0, len(ids) - len(count)))[kept]
-    everyone = pd.Index(sorted({*earlier.aircraft, *ids}), dtype=object)
-    old, new = (everyone.get_indexer(pd.Index(some)) for some in (earlier.aircraft, ids))
-    size, p = len(everyone), len(earlier.predictors)
-    values, covariance = np.zeros((size, p)), np.zeros((size, p, p))
-    counts, updated = np.zeros(size, np.int64), np.full(size, now)
-    values[old], covariance[old], updated[old] = earlier.values, earlier.covariance, earlier.updated
-    values[new], covariance[new], counts[new] = found.values[kept], found.covariance[kept], count
-    updated[new[count > 0]] = _later(now, updated[new[count > 0]])
-    return BiasCoefficients(
-        tuple(everyone),
-        earlier.predictors,
-        values,
-        covariance,
-        counts,
-        updated,
-        _later(now, earlier.time).flat[0],
-        relative,
-        _jedi_names=earlier._jedi_names,
-        _counted={name: counted[name] for name in everyone if name in counted},
-        _shared={n: own for n, own in zip(ids, shared[kept], strict=True) if own.any()} or None,
-    )
-
-
-def _later(now: np.datetime64, before: np.ndarray | np.datetime64) -> np.ndarray:
-    """Cycles may come out of order, but a time far beyond this one's was a wrong date."""
-    return np.where(before - now > _LONGEST_DELAY, now, np.fmax(now, before))

@@ -12,7 +12,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._profiles._aircraft import from_centre
-from .._profiles._sorting import changes
 from ._evidence import Evidence
 from ._observed import Observed
 
@@ -32,7 +31,8 @@ def unanchored_groups(observed: Observed, evidence: Evidence, is_new: np.ndarray
     rows = evidence.own.before[first], evidence.other.before[first]
     one, other = (observed.aircraft[side] for side in rows)
     airspace = _airspaces(observed.latitude[rows[0]], observed.longitude[rows[0]])
-    home = _commonest(np.append(one, other), np.tile(airspace, 2), count)
+    visits = coo_array((np.ones(2 * len(one)), (np.append(one, other), np.tile(airspace, 2))))
+    home = np.ravel(visits.argmax(axis=1))  # each aircraft's commonest airspace
     at_home = (home[one] == airspace) & (home[other] == airspace)
     group = _components(one[at_home], other[at_home], count)
     anchored = ~is_new
@@ -41,10 +41,13 @@ def unanchored_groups(observed: Observed, evidence: Evidence, is_new: np.ndarray
     return np.where(free[group], group, -1)
 
 
-def group_loadings(group: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The loadings of the largest groups' offsets, and the variance that the others add.
+def new_errors(
+    group: np.ndarray, doubt: np.ndarray, *, centred: bool, moves_all: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The loadings of the largest groups' offsets, and the covariances that the others add.
 
-    Both are for offsets of unit variance. If `centred`, each is less the mean over the groups.
+    `doubt` is that of each coefficient which neighbours cannot see. If `centred`, each offset is
+    less the mean over the groups. If a cycle `moves_all`, every aircraft shares that doubt too.
     """
     names, sizes = np.unique(group[group >= 0], return_counts=True)
     order = np.argsort(-sizes, kind="stable")
@@ -52,10 +55,14 @@ def group_loadings(group: np.ndarray, centred: bool) -> tuple[np.ndarray, np.nda
     # One aircraft's worth of a group's offset is in the fleet's spread already.
     sd, share = np.sqrt(1 - 1 / sizes), centred * sizes / max(sizes.sum(), 1)
     member = group[:, None] == names[None, :MOST_SHARED]
-    loadings = (member - share[None, :MOST_SHARED]) * sd[None, :MOST_SHARED] * (group >= 0)[:, None]
+    offsets = (member - share[None, :MOST_SHARED]) * sd[None, :MOST_SHARED] * (group >= 0)[:, None]
     rest = np.zeros(group.max(initial=0) + 2)
     rest[names[MOST_SHARED:]] = sd[MOST_SHARED:] ** 2
-    return loadings, rest[group]
+    errors = np.diag(doubt)
+    loadings = [errors[None, :, :1] * offsets[:, None, :]]
+    if moves_all:
+        loadings.append(np.broadcast_to(errors, (len(group), *errors.shape)))
+    return np.concatenate(loadings, axis=2), rest[group, None, None] * np.diag(errors[0] ** 2)
 
 
 def largest_shared(loadings: np.ndarray) -> np.ndarray:
@@ -81,13 +88,3 @@ def _airspaces(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
     links = coo_array((np.ones(len(one), bool), (one, other)), shape=(count, count))
     return connected_components(links, directed=False)[1]
-
-
-def _commonest(owner: np.ndarray, value: np.ndarray, count: int) -> np.ndarray:
-    """The value that each of `count` owners has most often, or -1."""
-    width, found = value.max(initial=0) + 1, np.full(count, -1)
-    pairs, times = np.unique(owner * width + value, return_counts=True)
-    owners, values = np.divmod(pairs[np.lexsort([-times, pairs // width])], width)
-    first = changes(owners)
-    found[owners[first]] = values[first]
-    return found

@@ -1,16 +1,19 @@
-"""The coefficients of a table's aircraft: fitted in one cycle, or taken from the prior."""
+"""The coefficients of a table's aircraft: fitted or taken from the prior, and then carried on."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._errors import InputError
 from ..._status import Status
 from ...bias import BiasFit
 from .._formats._coefficients._record import BiasCoefficients, diagonal
+from .._layouts._ncep import is_serial
 from . import _cycling, _fleets, _kernels
 from ._changes import Changes
+from ._counting import Spans
 from ._cycling import covariance_of
 from ._evidence import ANCHORING_LEGS, Evidence
 from ._kernels import Beliefs
@@ -22,6 +25,7 @@ _UNSEEN = ("constant", "height")
 _CREDENCE = 0.05  # the chance that a step on one leg is real
 _REACH = 2.5  # of the fleet's spread
 _GROSS_WEIGHT = 0.2  # that of an error of 4.5 standard deviations
+_LONGEST_DELAY = np.timedelta64(30, "D")
 _UNITS = {"w": "K per m/s", "w2": "K per (m/s)^2", "airspeed": "K per m/s", "height": "K per m"}
 
 
@@ -75,7 +79,9 @@ def fit_cycle(
     earlier = _cycling.fitted_before(prior, ids)
     is_new = np.isnan(earlier.values[:, 0])
     old = _cycling.shared_errors(prior, ids, earlier)
-    added, minor = _new_shared_errors(observed, evidence, is_new, names, moves_all, relative)
+    group = _fleets.unanchored_groups(observed, evidence, is_new)
+    centred, doubt = relative and bool(is_new.all()), unseen * 2 * _kernels.typical_spread(names)
+    added, minor = _fleets.new_errors(group, doubt, centred=centred, moves_all=moves_all)
     shared = _fleets.largest_shared(np.concatenate([old, added], axis=2))
     # What the loadings that are kept do not hold stays with each aircraft.
     unshared = covariance_of(added) + covariance_of(old) - covariance_of(shared) + minor
@@ -97,7 +103,7 @@ def fit_cycle(
         solution = _with_fit(solution, fit, evidence, len(observed.time))
         solution.beliefs.covariance[is_new] += unshared[is_new]
         compared = observed.count_rows(evidence.rows_used(len(observed.time))) > 0
-        if relative and is_new.all():
+        if centred:
             _about_their_mean(solution.beliefs.covariance, compared, float(fit.fleet_spread[0]))
         notes = _note_evidence(evidence, int(compared.sum()), relative)
         has_new = bool((is_new[:count] & compared).any())
@@ -117,22 +123,42 @@ def nothing_known(observed: Observed, prior: BiasCoefficients, reason: Remark) -
     return Solution(observed.ids, unknown, np.zeros((*shape, 0)), prior.relative, int(reason))
 
 
-def _new_shared_errors(
-    observed: Observed,
-    evidence: Evidence,
-    is_new: np.ndarray,
-    names: tuple[str, ...],
-    moves_all: bool,
-    relative: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The loadings of errors that this cycle brings, and the covariances of the minor ones."""
-    unseen = np.diag(np.isin(names, _UNSEEN) * 2 * _kernels.typical_spread(names))
-    group = _fleets.unanchored_groups(observed, evidence, is_new)
-    of_groups, minor = _fleets.group_loadings(group, centred=relative and bool(is_new.all()))
-    loadings = [unseen[None, :, :1] * of_groups[:, None, :]]
-    if moves_all:
-        loadings.append(np.broadcast_to(unseen, (len(is_new), *unseen.shape)))
-    return np.concatenate(loadings, axis=2), diagonal(minor[:, None] * unseen[0] ** 2)
+def merged(
+    earlier: BiasCoefficients, found: Solution, count: np.ndarray, now: np.datetime64, spans: Spans
+) -> BiasCoefficients:
+    """The coefficients that were `found`, and the earlier ones of the aircraft that were absent.
+
+    `count` may be for the first of their ids only. Ids that last for one file are not kept.
+    """
+    kept = np.flatnonzero(~is_serial(found.ids))
+    ids, count = found.ids[kept], np.pad(count, (0, len(found.ids) - len(count)))[kept]
+    beliefs, shared = Beliefs(*(part[kept] for part in found.beliefs)), found.shared[kept]
+    everyone = pd.Index(sorted({*earlier.aircraft, *ids}), dtype=object)
+    old, new = (everyone.get_indexer(pd.Index(some)) for some in (earlier.aircraft, ids))
+    size, p = len(everyone), len(earlier.predictors)
+    values, covariance = np.zeros((size, p)), np.zeros((size, p, p))
+    counts, updated = np.zeros(size, np.int64), np.full(size, now)
+    values[old], covariance[old], updated[old] = earlier.values, earlier.covariance, earlier.updated
+    values[new], covariance[new], counts[new] = beliefs.values, beliefs.covariance, count
+    updated[new[count > 0]] = _later(now, updated[new[count > 0]])
+    return BiasCoefficients(
+        tuple(everyone),
+        earlier.predictors,
+        values,
+        covariance,
+        counts,
+        updated,
+        _later(now, earlier.time).flat[0],
+        found.relative,
+        _jedi_names=earlier._jedi_names,
+        _counted={name: spans[name] for name in everyone if name in spans},
+        _shared={n: own for n, own in zip(ids, shared, strict=True) if own.any()} or None,
+    )
+
+
+def _later(now: np.datetime64, before: np.ndarray | np.datetime64) -> np.ndarray:
+    """Cycles may come out of order, but a time far beyond this one's was a wrong date."""
+    return np.where(before - now > _LONGEST_DELAY, now, np.fmax(now, before))
 
 
 def _with_fit(solution: Solution, fit: BiasFit, evidence: Evidence, rows: int) -> Solution:
