@@ -14,7 +14,7 @@ from ._kernels import Beliefs
 from ._legs import Legs
 from ._observed import Observed
 from ._remarks import Remark
-from ._statistics import group_means, robust_sd
+from ._statistics import group_means, of_own_group, robust_sd
 
 # Standard deviations. A false alarm costs a known aircraft its history, so that takes more.
 _BEYOND_FLEET, _SURPRISING, _SUPPORTING, _ODD_LEG = 3.0, 3.5, 2.5, 4.5
@@ -110,17 +110,14 @@ def find_changes(
     (step, score), surprising = tested.pooled(count), are_surprising(tested)
 
     along = tested.score * np.sign(score)[tested.owner]
-    strongest = np.full(count, -np.inf)
-    np.maximum.at(strongest, tested.owner, along)
-    is_strongest = along == strongest[tested.owner]
+    is_strongest = along == of_own_group("max", along, tested.owner)
     is_borne_out = tested.pooled(count, ~is_strongest)[1] * np.sign(score) > _SUPPORTING
     followed = surprising & is_borne_out & heard
     odd = surprising[tested.owner] & (is_strongest | (along > _SUPPORTING))
     odd = (odd | (np.abs(tested.score) > _ODD_LEG)) & ~followed[tested.owner]
 
-    latest, unconfirmed = np.full(count, -np.inf), np.zeros(count)
-    np.maximum.at(latest, tested.owner, start[tested.leg])
-    is_last = odd & heard[tested.owner] & (start[tested.leg] == latest[tested.owner])
+    began, unconfirmed = start[tested.leg], np.zeros(count)
+    is_last = odd & heard[tested.owner] & (began == of_own_group("max", began, tested.owner))
     unconfirmed[tested.owner[is_last]] = tested.excess[is_last]
 
     by_leg, remarks = np.zeros(len(owner), np.int32), np.zeros(len(expected), np.int32)

@@ -9,7 +9,7 @@ from ._evidence import LONGEST_STEP, MODEL, TALLEST_STEP, Evidence, detrended
 from ._legs import Legs
 from ._observed import Observed
 from ._remarks import Remark
-from ._statistics import group_medians, robust_sd
+from ._statistics import of_own_group, robust_sd
 
 # A report is gross beyond this many kelvins, and this many deviations of the table's own noise.
 _GROSS, _DEVIATIONS = 4.0, 4.5
@@ -70,7 +70,7 @@ def screen(observed: Observed, legs: Legs, evidence: Evidence, wrong: np.ndarray
     """
     size, own, other, meetings = len(wrong), evidence.own, evidence.other, evidence.meetings
     count = meetings.spread(meetings.size)
-    level = group_medians(evidence.difference, np.cumsum(meetings.starts))
+    level = of_own_group("median", evidence.difference, np.cumsum(meetings.starts))
     noise = robust_sd((evidence.difference - level)[count >= 2 * _FEWEST], _SAMPLED)
 
     leg_of_row, leg_count = np.full(size, MODEL), legs.leg.max(initial=-1) + 1

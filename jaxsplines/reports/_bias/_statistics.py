@@ -13,9 +13,9 @@ def robust_sd(values: np.ndarray, fewest: int = 1) -> float:
     return MAD_TO_SD * float(np.median(np.abs(sample))) if len(values) >= fewest else 0.0
 
 
-def group_medians(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """The median of each value's group."""
-    return np.asarray(pd.Series(values).groupby(group, sort=False).transform("median"))
+def of_own_group(statistic: str, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The `"median"` or the `"max"` of each value's group."""
+    return np.asarray(pd.Series(values).groupby(group, sort=False).transform(statistic))
 
 
 def group_means(
