@@ -42,15 +42,6 @@ def with_predictors(earlier: BiasCoefficients, names: tuple[str, ...]) -> BiasCo
     return replace(earlier, predictors=names, values=values, covariance=covariance, _shared=shared)
 
 
-def _rules(names: tuple[str, ...]) -> np.ndarray:
-    typical = typical_spread(names) ** 2
-    rules = [
-        _GSI_VARIANCES.get(name, np.multiply(_OTHER_VARIANCES, variance))
-        for name, variance in zip(names, typical, strict=True)
-    ]
-    return np.array(rules).T
-
-
 def cycles_since(earlier: BiasCoefficients, now: np.datetime64) -> float:
     """None for reports that are no later. A file that does not say when it was written is one."""
     elapsed = now - earlier.time
@@ -65,8 +56,13 @@ def aged(earlier: BiasCoefficients, cycles: float, present: Any = ()) -> BiasCoe
     What GSI adds for `w2` is nearly the fleet's whole variance in it, so it would undo what earlier
     cycles have shown. The aircraft that are `present`, and about to be fitted, get less.
     """
-    fresh, added, cap = _rules(earlier.predictors)
-    gentle = np.minimum(added, _MOST_ADDED * typical_spread(earlier.predictors) ** 2)
+    typical = typical_spread(earlier.predictors) ** 2
+    rules = [
+        _GSI_VARIANCES.get(name, np.multiply(_OTHER_VARIANCES, variance))
+        for name, variance in zip(earlier.predictors, typical, strict=True)
+    ]
+    fresh, added, cap = np.array(rules).T
+    gentle = np.minimum(added, _MOST_ADDED * typical)
     added = np.where(pd.Index(earlier.aircraft, dtype=object).isin(present)[:, None], gentle, added)
     old, growth = earlier.variance, _GROWTH**cycles
     grown = growth * old + added * (growth - 1) / (_GROWTH - 1)
