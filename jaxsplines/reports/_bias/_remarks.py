@@ -3,19 +3,11 @@
 from functools import reduce
 from operator import or_
 
-from .._profiles._codes import Code, Wording
+from .._profiles._codes import Worded, Wording
 
 
-class Remark(Code):
+class Remark(Worded):
     """Reasons for having no corrected temperature, up to `FAULT`, then remarks on one."""
-
-    words: str
-
-    def __new__(cls, words: str) -> "Remark":
-        bit = 1 << len(cls.__members__)
-        flag = int.__new__(cls, bit)
-        flag._value_, flag.words = bit, words
-        return flag
 
     NO_TEMPERATURE = "no temperature"
     IMPOSSIBLE = "impossible temperature"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from enum import IntFlag
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,18 @@ class Code(IntFlag):
     def among(self, codes: np.ndarray) -> np.ndarray:
         """Whether each row has any of these flags."""
         return codes & int(self) > 0
+
+
+class Worded(Code):
+    """Flags that are defined by their `words`. Each takes the next bit."""
+
+    words: str
+
+    def __new__(cls, words: str) -> Self:
+        bit = 1 << len(cls.__members__)
+        flag = int.__new__(cls, bit)
+        flag._value_, flag.words = bit, words
+        return flag
 
 
 class Wording(NamedTuple):

@@ -1,23 +1,12 @@
 """What became of each report, and the words for it in the `status` column."""
 
-from typing import Self
-
-from ._codes import Code, Wording
+from ._codes import Worded, Wording
 
 MAX_PROFILE_REPORTS = 250_000
 
 
-class Outcome(Code):
+class Outcome(Worded):
     """Reasons for having no estimate, then remarks on an estimate. They fill an int32."""
-
-    words: str
-
-    def __new__(cls, words: str) -> Self:
-        """Each takes the next bit, and keeps its words."""
-        bit = 1 << len(cls.__members__)
-        outcome = int.__new__(cls, bit)
-        outcome._value_, outcome.words = bit, words
-        return outcome
 
     NO_ID = "no aircraft id"
     NO_TIME = "no time"
