@@ -5,7 +5,8 @@ With m = k - 1, a = (1 + D) / 2 and b = (1 - D) / 2, analyses that obey the cons
 
     k (a b)^m K = sum_j a^j b^(m-j) Z_j
 
-which for three times, less the same sum of the inputs Z, is the paper's (10) for kappa.
+which for three times, less the same sum of the inputs Z, is the paper's (10) for kappa. On a closed
+contour it parts into Fourier modes, and its solution is the mean that `adjust_closed` takes.
 """
 
 from functools import partial
@@ -21,8 +22,8 @@ from .._numerics import _banded
 from .._numerics._arrays import Checked, Given, as_floats, as_switch, require_shape
 from .._numerics._batch_last import batch_last
 from .._status import Status, first_failure
-from ._adjust import require_contour
-from ._constraints import Ends, fixed_points, pascal_weights, shift_rates
+from ._adjust import adjust_closed, require_contour
+from ._constraints import Ends, fixed_points, pascal_weights
 
 
 class PascalAdjustment(eqx.Module):
@@ -37,17 +38,6 @@ class PascalAdjustment(eqx.Module):
     analyses: Float[Array, "k n"]
     kappa: Float[Array, " n"]
     status: Int[Array, ""]
-
-
-def _solve_closed(analyses: Array, courant: Array) -> Array:
-    times, points = analyses.shape
-    rates = courant * shift_rates(analyses, "centred")
-    a = jax.lax.complex(jnp.ones_like(rates), rates) / 2
-    b = a.conj()
-    spread = jnp.stack([a ** (times - 1 - j) * b**j for j in range(times)])
-    right = jnp.sum(spread.conj() * jnp.fft.rfft(analyses), axis=0)
-    weighted_sum = right / (times * (a * b).real ** (times - 1)).astype(right.dtype)
-    return jnp.fft.irfft(spread * weighted_sum[None], points)
 
 
 def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Array]:
@@ -104,7 +94,8 @@ def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> Pas
     level = jax.lax.stop_gradient(analyses.mean())
     analyses = analyses - level
     if closed:
-        adjusted, converged = _solve_closed(analyses, courant), jnp.array(True)
+        courants, weights = jnp.full(len(analyses) - 1, courant), jnp.ones_like(analyses[:, 0])
+        adjusted, converged = adjust_closed(analyses, courants, weights, "centred"), jnp.array(True)
     else:
         adjusted, converged = batch_last(_solve_open)(analyses, courant, ends)
     kappa = jnp.sum(pascal_weights(analyses)[:, None] * (adjusted - analyses), axis=0)

@@ -32,6 +32,13 @@ def test_the_single_equation_gives_the_projection(times, closed, ends):
         assert_allclose(result.analyses, expected, atol=1e-10)
 
 
+def test_many_times_at_a_high_speed_do_not_overflow_in_float32():
+    analyses = noise(24)
+    result = adjust_pascal(np.float32(analyses), 20.0)
+    assert result.status == Status.OK
+    assert_allclose(result.analyses, dense_adjust(analyses, 20.0, True), atol=1e-4)
+
+
 def test_kappa_obeys_equations_9_and_10():
     analyses = noise(3)
     result = adjust_pascal(analyses, 0.8)
