@@ -6,7 +6,7 @@ every analysis to the first time, average, and carry the average forward again.
 """
 
 from functools import partial
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -30,8 +30,10 @@ from .._numerics._arrays import (
 from .._numerics._batch_last import batch_last
 from .._numerics._compiling import quick_jit
 from .._status import Status, first_failure
-from ._constraints import SPAN, Ends, Scheme, build_constraints, least_points, shift_rates
-from ._sweep import sweep_increments
+from ._constraints import Contour, Ends, Scheme, shift_rates
+from ._sweep import adjust_by_sweeps
+
+_Route = Literal["sweeps", "fourier", "either"]
 
 
 class Adjustment(eqx.Module):
@@ -46,24 +48,6 @@ class Adjustment(eqx.Module):
     analyses: Float[Array, "k n"]
     cost: Float[Array, ""]
     status: Int[Array, ""]
-
-
-def require_contour(analyses: Array, closed: bool, scheme: Scheme, ends: Ends) -> None:
-    """Raise `ValueError` unless the shape and the options describe a problem."""
-    require_shape("analyses", analyses, ("times", "points"))
-    if closed and ends != "natural":
-        raise ValueError("a closed contour has no `ends`; pass closed=False")
-    times, points = analyses.shape
-    least = least_points(times, scheme, ends)
-    if times < 2 or points < least:
-        raise ValueError(
-            f"`analyses` must have at least 2 times and {least} points, not shape {analyses.shape}"
-        )
-
-
-def _is_uniform(courant: Array, weights: Array, mask: Any, closed: bool) -> bool:
-    """Whether, gaps apart, the problem looks the same from every point of the contour."""
-    return closed and courant.ndim == 0 and weights.ndim < 2 and mask is None
 
 
 @jax.custom_batching.custom_vmap
@@ -88,72 +72,11 @@ def adjust_closed(values: Array, courant: Array, weights: Array, scheme: Scheme)
     return jnp.fft.irfft(advance * mean, values.shape[1])
 
 
-def _typical(weights: Array) -> Array:
-    """The median of the positive weights, to a few per cent, by bisection: a sort is slow."""
-    positive = weights > 0
-    wanted = positive.sum() // 2
-
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        above = jnp.sum(weights >= middle) > wanted
-        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
-
-    def is_wide(ends: tuple[Array, Array]) -> Array:
-        return (ends[1] > 1.05 * ends[0]) & jnp.isfinite(ends[1])
-
-    ends = jnp.where(positive, weights, jnp.inf).min(), weights.max()
-    median, _ = jax.lax.while_loop(is_wide, halve, ends)
-    return jnp.where(positive.any(), median, 1)
-
-
-def _by_sweeps(
-    values: Array,
-    courant: Array,
-    weights: Array,
-    mask: Array | None,
-    *,
-    closed: bool,
-    scheme: Scheme,
-    ends: Ends,
-) -> tuple[Array, Array, Array]:
-    """The adjustment of any contour, where it is determined, and whether the solve converged."""
-    values, courant, weights = values.T, courant.T, weights.T
-    length, order = len(values), None
-    if mask is not None:
-        length, order = mask.sum(), jnp.argsort(~mask, stable=True)
-        values, courant, weights = values[order], courant[order], weights[order]
-
-    observed = weights > 0
-    constraints = build_constraints(courant, observed, length, closed, scheme, ends)
-    weights = weights / _typical(jax.lax.stop_gradient(weights))
-    weights = jnp.where((jnp.arange(len(values)) < length)[:, None], weights, 1)
-
-    # A constant obeys the constraints. Starting gaps from the mean keeps a large one, such as a
-    # height's, out of the increments and their rounding.
-    mean = jax.lax.stop_gradient(values.sum() / jnp.maximum(observed.sum(dtype=values.dtype), 1))
-    anomalies = jnp.where(observed, values - mean, 0)
-    misfit = -constraints.apply(anomalies)
-    if ends == "fixed":
-        misfit = misfit.at[:, -1].set(0)  # Kappa is a sum of increments, not of analyses.
-    reach = SPAN[scheme] * (2 if closed else 1)
-    increments, determined, converged = sweep_increments(constraints, misfit, weights, reach)
-
-    adjusted = mean + anomalies + increments
-    if order is not None:
-        undo = jnp.argsort(order)
-        adjusted, determined = adjusted[undo], determined[undo]
-    return adjusted.T, determined.T, converged
-
-
 @quick_jit
-def _adjust(
-    analyses: Array, courant: Array, intervals: Array, weights: Array, mask: Any, **options: Any
-) -> Adjustment:
-    kernel = partial(_adjust_contour, **options)
+def _adjust(*arrays: Any, contour: Contour, route: _Route) -> Adjustment:
+    kernel = partial(_adjust_contour, contour=contour, route=route)
     # A Fourier transform wants the points last.
-    if not _is_uniform(courant, weights, mask, options["closed"]):
-        kernel = batch_last(kernel)
-    return kernel(analyses, courant, intervals, weights, mask)
+    return batch_last(kernel)(*arrays) if route == "sweeps" else kernel(*arrays)
 
 
 def _adjust_contour(
@@ -162,19 +85,15 @@ def _adjust_contour(
     intervals: Array,
     weights: Array,
     mask: Array | None,
-    *,
-    closed: bool,
-    scheme: Scheme,
-    ends: Ends,
-    complete: bool,
+    contour: Contour,
+    route: _Route,
 ) -> Adjustment:
-    require_contour(analyses, closed, scheme, ends)
+    contour.require(analyses)
     times, points = analyses.shape
     require_shape("courant", courant, (), (points,), (times - 1, points))
     require_shape("weights", weights, (), (times,), (times, points))
     intervals = broadcast_argument("intervals", intervals, (times - 1,))
-    uniform = _is_uniform(courant, weights, mask, closed)
-    if scheme == "spectral" and not uniform:
+    if contour.scheme == "spectral" and route == "sweeps":
         raise ValueError(
             'scheme="spectral" needs a closed contour, one Courant number, no `mask`, and'
             " `weights` by time only"
@@ -192,9 +111,9 @@ def _adjust_contour(
     valid = jnp.stack([jnp.isfinite(array).all() for array in numbers]).all()
     valid &= jnp.all(weights >= 0) & jnp.all(intervals >= 0)
     partly_missing = jnp.any(weights != weights[:, :1])
-    if scheme == "spectral":
+    if contour.scheme == "spectral":
         valid &= ~partly_missing
-    enough = (real.sum() >= least_points(times, scheme, ends)) & jnp.any(weights > 0)
+    enough = (real.sum() >= contour.least_points(times)) & jnp.any(weights > 0)
     # A failed member solves a harmless problem, which keeps NaN out of its batch's gradient.
     usable = valid & enough
     analyses, courant, intervals, weights = (
@@ -204,13 +123,13 @@ def _adjust_contour(
     courant = courant * intervals[:, None]
 
     def by_fourier() -> tuple[Array, Array, Array]:
-        adjusted = adjust_closed(analyses, courant[:, 0], weights[:, 0], scheme)
+        adjusted = adjust_closed(analyses, courant[:, 0], weights[:, 0], contour.scheme)
         return adjusted, jnp.ones_like(adjusted, bool), jnp.ones_like(usable)
 
-    sweeps = partial(_by_sweeps, closed=closed, scheme=scheme, ends=ends)
-    if not uniform:
+    sweeps = partial(adjust_by_sweeps, contour=contour)
+    if route == "sweeps":
         adjusted, determined, converged = sweeps(analyses, courant, weights, mask)
-    elif complete or scheme == "spectral":
+    elif route == "fourier":
         adjusted, determined, converged = by_fourier()
     else:
         # The checkpoint spares a gradient by the Fourier branch the storage of the other.
@@ -281,14 +200,10 @@ def adjust(
         weights=weights,
         missing=["analyses"] if mask is None else ["analyses", "courant", "weights"],
     )
-    return _adjust(
-        analyses,
-        courant,
-        intervals,
-        weights,
-        None if mask is None else as_flags("mask", mask),
-        closed=closed,
-        scheme=scheme,
-        ends=ends,
-        complete=complete and _is_uniform(courant, weights, mask, closed),
-    )
+    route: _Route = "sweeps"
+    # The FFT needs a problem that, gaps apart, looks the same from every point of the contour.
+    if closed and courant.ndim == 0 and weights.ndim < 2 and mask is None:
+        route = "fourier" if complete or scheme == "spectral" else "either"
+    mask = None if mask is None else as_flags("mask", mask)
+    contour = Contour(closed, scheme, ends)
+    return _adjust(analyses, courant, intervals, weights, mask, contour=contour, route=route)

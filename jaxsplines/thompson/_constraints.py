@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics._arrays import require_shape
 from .._numerics._banded import band_of
 
 Scheme = Literal["centred", "midpoint", "spectral"]
@@ -29,18 +30,35 @@ def pascal_weights(like: Array) -> Float[Array, " k"]:
     return jnp.asarray(np.array([comb(len(like) - 1, j) for j in range(len(like))], like.dtype))
 
 
-def fixed_points(times: int, scheme: Scheme) -> int:
-    """At how many points from each end the paper's end condition holds kappa at zero.
+class Contour(NamedTuple):
+    """The options that decide a contour's constraints, as `adjust` takes them."""
 
-    It fixes kappa and `times - 2` derivatives. Centred differences need that on the odd and on
-    the even points, or a zigzag would meet it instead.
-    """
-    return SPAN[scheme] * (times - 1)
+    closed: bool
+    scheme: Scheme
+    ends: Ends
 
+    def fixed_points(self, times: int) -> int:
+        """At how many points from each end the paper's end condition holds kappa at zero.
 
-def least_points(times: int, scheme: Scheme, ends: Ends) -> int:
-    """The shortest contour that can be adjusted."""
-    return max(SPAN[scheme] + 1, 2 * fixed_points(times, scheme) if ends == "fixed" else 0)
+        It fixes kappa and `times - 2` derivatives. Centred differences need that on the odd and on
+        the even points, or a zigzag would meet it instead.
+        """
+        return SPAN[self.scheme] * (times - 1) if self.ends == "fixed" else 0
+
+    def least_points(self, times: int) -> int:
+        return max(SPAN[self.scheme] + 1, 2 * self.fixed_points(times))
+
+    def require(self, analyses: Array) -> None:
+        """Raise `ValueError` unless the shape and the options describe a problem."""
+        require_shape("analyses", analyses, ("times", "points"))
+        if self.closed and self.ends != "natural":
+            raise ValueError("a closed contour has no `ends`; pass closed=False")
+        shape = times, points = analyses.shape
+        least = self.least_points(times)
+        if times < 2 or points < least:
+            raise ValueError(
+                f"`analyses` must have at least 2 times and {least} points, not shape {shape}"
+            )
 
 
 def shift_rates(like: Array, scheme: Scheme) -> Float[Array, " modes"]:
@@ -170,13 +188,11 @@ def build_constraints(
     courant: Float[Array, "n intervals"],
     observed: Bool[Array, "n k"],
     length: Int[Array, ""] | int,
-    closed: bool,
-    scheme: Scheme,
-    ends: Ends,
+    contour: Contour,
 ) -> Constraints:
     """The constraints on a contour made of the first `length` points."""
-    points, times = observed.shape
-    index = jnp.arange(points)
+    closed, scheme, ends = contour
+    index, times = jnp.arange(len(observed)), observed.shape[1]
     real = index < length
     ring = _ring(index, length) if closed else None
 
@@ -192,7 +208,7 @@ def build_constraints(
 
     held = None
     if ends == "fixed":
-        near_end = jnp.minimum(index, length - 1 - index) < fixed_points(times, scheme)
+        near_end = jnp.minimum(index, length - 1 - index) < contour.fixed_points(times)
         held = real & near_end & observed.all(axis=1)
 
     return Constraints(

@@ -19,7 +19,7 @@ from .._numerics._arrays import (
     require_type,
 )
 from .._status import Status, first_failure
-from ._adjust import adjust_closed, require_contour
+from ._adjust import adjust_closed
 from ._constraints import Scheme
 
 
@@ -73,7 +73,6 @@ def _error_reduction(
         travelled = 2 * courant * jnp.arange(times, dtype=dtype)[:, None]
         position = jnp.arange(wavelength, dtype=dtype)[None] - travelled
         truth = jnp.sin(position * (2 * jnp.pi / wavelength))
-        require_contour(truth, True, scheme, "natural")
 
         def trial(draw: Array) -> tuple[Array, Array]:
             analyses = (mean + amplitude_sd * draw[:, :1]) * truth + noise_sd * draw[:, 1:]

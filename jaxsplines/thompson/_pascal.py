@@ -22,8 +22,8 @@ from .._numerics import _banded
 from .._numerics._arrays import Checked, Given, as_floats, as_switch, require_shape
 from .._numerics._batch_last import batch_last
 from .._status import Status, first_failure
-from ._adjust import adjust_closed, require_contour
-from ._constraints import Ends, fixed_points, pascal_weights
+from ._adjust import adjust_closed
+from ._constraints import Contour, Ends, pascal_weights
 
 
 class PascalAdjustment(eqx.Module):
@@ -40,7 +40,7 @@ class PascalAdjustment(eqx.Module):
     status: Int[Array, ""]
 
 
-def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Array]:
+def _solve_open(analyses: Array, courant: Array, contour: Contour) -> tuple[Array, Array]:
     """The adjusted analyses, and whether one more refinement left them as they were."""
     times, points = analyses.shape
     m = times - 1
@@ -57,7 +57,7 @@ def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Arr
     start = jnp.pad(jnp.sum(pascal_weights(analyses)[:, None] * analyses, axis=0), m, mode="edge")
     index = jnp.arange(-m, points + m)
     inset = jnp.minimum(index, points - 1 - index)
-    free = (inset < 0) | (inset >= (fixed_points(times, "centred") if ends == "fixed" else 0))
+    free = (inset < 0) | (inset >= contour.fixed_points(times))
 
     def gather(fields: Array) -> Array:
         return jnp.where(free, jax.linear_transpose(spread, start)(fields)[0], 0)
@@ -84,20 +84,20 @@ def _solve_open(analyses: Array, courant: Array, ends: Ends) -> tuple[Array, Arr
     return adjusted, (changes[-1] <= tolerance) & ~dropped
 
 
-@partial(jax.jit, static_argnames=("closed", "ends"))
-def _adjust(analyses: Array, courant: Array, *, closed: bool, ends: Ends) -> PascalAdjustment:
-    require_contour(analyses, closed, "centred", ends)
+@partial(jax.jit, static_argnames="contour")
+def _adjust(analyses: Array, courant: Array, contour: Contour) -> PascalAdjustment:
+    contour.require(analyses)
     require_shape("courant", courant, ())
-    valid = jnp.isfinite(analyses).all() & jnp.isfinite(courant) & (closed | (courant != 0))
+    valid = jnp.isfinite(analyses).all() & jnp.isfinite(courant) & (contour.closed | (courant != 0))
     analyses, courant = jnp.where(valid, analyses, 0), jnp.where(valid, courant, 1)
     # A constant obeys the constraints, and a large one would slacken the test of convergence.
     level = jax.lax.stop_gradient(analyses.mean())
     analyses = analyses - level
-    if closed:
+    if contour.closed:
         courants, weights = jnp.full(len(analyses) - 1, courant), jnp.ones_like(analyses[:, 0])
         adjusted, converged = adjust_closed(analyses, courants, weights, "centred"), jnp.array(True)
     else:
-        adjusted, converged = batch_last(_solve_open)(analyses, courant, ends)
+        adjusted, converged = batch_last(_solve_open)(analyses, courant, contour)
     kappa = jnp.sum(pascal_weights(analyses)[:, None] * (adjusted - analyses), axis=0)
     status = first_failure((~valid, Status.INVALID_INPUT), (~converged, Status.NOT_CONVERGED))
     ok = status == Status.OK
@@ -126,4 +126,4 @@ def adjust_pascal(
     """
     require_one_of("ends", ends, get_args(Ends))
     numbers = as_floats(analyses=analyses, courant=courant)
-    return _adjust(*numbers, closed=as_switch("closed", closed), ends=ends)
+    return _adjust(*numbers, Contour(as_switch("closed", closed), "centred", ends))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics import _banded
 from .._numerics._linalg import fixed_noise
-from ._constraints import Constraints
+from ._constraints import SPAN, Constraints, Contour, build_constraints
 
 Pair = tuple[Array, Array]
 
@@ -25,23 +25,58 @@ _MOST_REFINEMENTS = 40
 _SURVIVING_SHARE = 1e-3
 
 
+def adjust_by_sweeps(
+    values: Array, courant: Array, weights: Array, mask: Array | None, contour: Contour
+) -> tuple[Array, Array, Array]:
+    """The adjustment of any contour, where it is determined, and whether the solve converged."""
+    values, courant, weights = values.T, courant.T, weights.T
+    length, order = len(values), None
+    if mask is not None:
+        length, order = mask.sum(), jnp.argsort(~mask, stable=True)
+        values, courant, weights = values[order], courant[order], weights[order]
+
+    observed = weights > 0
+    constraints = build_constraints(courant, observed, length, contour)
+    weights = weights / _typical(jax.lax.stop_gradient(weights))
+    weights = jnp.where((jnp.arange(len(values)) < length)[:, None], weights, 1)
+
+    # A constant obeys the constraints. Starting gaps from the mean keeps a large one, such as a
+    # height's, out of the increments and their rounding.
+    mean = jax.lax.stop_gradient(values.sum() / jnp.maximum(observed.sum(dtype=values.dtype), 1))
+    anomalies = jnp.where(observed, values - mean, 0)
+    misfit = -constraints.apply(anomalies)
+    if contour.ends == "fixed":
+        misfit = misfit.at[:, -1].set(0)  # Kappa is a sum of increments, not of analyses.
+    reach = SPAN[contour.scheme] * (2 if contour.closed else 1)
+    increments, determined, converged = _increments(constraints, misfit, weights, reach)
+
+    adjusted = mean + anomalies + increments
+    if order is not None:
+        undo = jnp.argsort(order)
+        adjusted, determined = adjusted[undo], determined[undo]
+    return adjusted.T, determined.T, converged
+
+
+def _typical(weights: Array) -> Array:
+    """The median of the positive weights, to a few per cent, by bisection: a sort is slow."""
+    positive = weights > 0
+    wanted = positive.sum() // 2
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        above = jnp.sum(weights >= middle) > wanted
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    def is_wide(ends: tuple[Array, Array]) -> Array:
+        return (ends[1] > 1.05 * ends[0]) & jnp.isfinite(ends[1])
+
+    ends = jnp.where(positive, weights, jnp.inf).min(), weights.max()
+    median, _ = jax.lax.while_loop(is_wide, halve, ends)
+    return jnp.where(positive.any(), median, 1)
+
+
 def _largest(array: Array) -> Array:
     return jnp.max(jnp.abs(array))
-
-
-def _approximate_solver(
-    constraints: Constraints, weights: Array, reach: int
-) -> Callable[[Pair], Pair]:
-    """A direct solver of the two equations, for positive weights."""
-    factor = _banded.factorise(constraints.normal_band(1 / weights, reach))
-
-    def solve(right: Pair) -> Pair:
-        force, misfit = right
-        reduced = constraints.in_sweep_order(constraints.apply(force / weights) - misfit)
-        multipliers = constraints.from_sweep_order(factor.solve(reduced))
-        return (force - constraints.transpose(multipliers)) / weights, multipliers
-
-    return solve
 
 
 def _refine(
@@ -52,21 +87,15 @@ def _refine(
 
     def improve(state: tuple) -> tuple:
         solution, change, _, count = state
-        residual = jax.tree.map(jnp.subtract, right, system(solution))
-        correction = approximate(residual)
-        return (
-            jax.tree.map(jnp.add, solution, correction),
-            _largest(correction[0]),
-            change,
-            count + 1,
-        )
+        correction = approximate(jax.tree.map(jnp.subtract, right, system(solution)))
+        solution = jax.tree.map(jnp.add, solution, correction)
+        return solution, _largest(correction[0]), change, count + 1
 
     def unfinished(state: tuple) -> Array:
         solution, change, previous, count = state
         size = jnp.maximum(_largest(solution[0]), _largest(start[0]))
-        at_rounding = (change <= 100 * eps * size) | (change < eps**0.5 * size) & (
-            change > previous
-        )
+        stalled = (change < eps**0.5 * size) & (change > previous)
+        at_rounding = (change <= 100 * eps * size) | stalled
         return ~at_rounding & jnp.isfinite(size) & (count < _MOST_REFINEMENTS)
 
     # With nothing to solve for and nothing to remove, no step is taken.
@@ -75,7 +104,7 @@ def _refine(
     return jax.lax.while_loop(unfinished, improve, (start, unknown, unknown, 0))[0]
 
 
-def sweep_increments(
+def _increments(
     constraints: Constraints,
     misfit: Float[Array, "n rows"],
     weights: Float[Array, "n k"],
@@ -87,10 +116,17 @@ def sweep_increments(
     constraints that share a point can be. Derivatives are taken implicitly, at the solution.
     """
     eps = jnp.finfo(weights.dtype).eps
-    held_constraints, held_weights = jax.lax.stop_gradient((constraints, weights))
+    held, held_weights = jax.lax.stop_gradient((constraints, weights))
     # Small enough for fast refinement, large enough for an accurate factor.
     floor = eps ** (1 / 3)
-    approximate = _approximate_solver(held_constraints, jnp.maximum(held_weights, floor), reach)
+    floored = jnp.maximum(held_weights, floor)
+    factor = _banded.factorise(held.normal_band(1 / floored, reach))
+
+    def approximate(right: Pair) -> Pair:
+        force, misfit = right
+        reduced = held.in_sweep_order(held.apply(force / floored) - misfit)
+        multipliers = held.from_sweep_order(factor.solve(reduced))
+        return (force - held.transpose(multipliers)) / floored, multipliers
 
     def system_of(constraints: Constraints, weights: Array) -> Callable[[Pair], Pair]:
         return lambda x: (weights * x[0] + constraints.transpose(x[1]), constraints.apply(x[0]))
@@ -106,8 +142,7 @@ def sweep_increments(
     # marks the values that the data do not decide.
     irregular = fixed_noise(weights.shape, weights.dtype)
     guess = jnp.where(held_weights < floor, 1 + irregular / 2, 0), nothing[1]
-    held_system = system_of(held_constraints, held_weights)
-    survivor = _refine(held_system, approximate, nothing, guess)[0]
+    survivor = _refine(system_of(held, held_weights), approximate, nothing, guess)[0]
 
     increments = solution[0]
     unmet = _largest(constraints.apply(increments) - misfit)
