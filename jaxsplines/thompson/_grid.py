@@ -22,16 +22,17 @@ def interior(shape: tuple[int, ...], periodic: bool) -> Bool[Array, "y x"]:
     return jnp.pad(jnp.ones((shape[0] - 2, shape[1] - 2 * side), bool), ((1, 1), (side, side)))
 
 
-def with_neighbours(known: Bool[Array, "y x"], periodic: bool) -> Bool[Array, "y x"]:
+def with_neighbours(known: Bool[Array, "k y x"], periodic: bool) -> Bool[Array, "k y x"]:
     """The interior points that are known together with their four neighbours."""
-    around = [jnp.roll(known, step, axis) for axis in (0, 1) for step in (-1, 1)]
-    return jnp.stack([known, interior(known.shape, periodic), *around]).all(axis=0)
+    around = [jnp.roll(known, step, axis) for axis in (1, 2) for step in (-1, 1)]
+    return jnp.stack([known, *around]).all(axis=0) & interior(known.shape[1:], periodic)[None]
 
 
-def laplacian(field: Float[Array, "y x"], spacing: Float[Array, " 2"]) -> Float[Array, "y x"]:
+def laplacian(field: Float[Array, "*k y x"], spacing: Float[Array, " 2"]) -> Float[Array, "*k y x"]:
     """The five-point Laplacian; meaningful at `interior` points only."""
     along_y, along_x = (
-        (jnp.roll(field, 1, axis) - field) + (jnp.roll(field, -1, axis) - field) for axis in (0, 1)
+        (jnp.roll(field, 1, axis) - field) + (jnp.roll(field, -1, axis) - field)
+        for axis in (-2, -1)
     )
     return along_y / spacing[0] ** 2 + along_x / spacing[1] ** 2
 
@@ -74,40 +75,28 @@ class Modes(NamedTuple):
         values = self.squares + screening
         return self.to_grid(-values / (values**2 + anchor) * self.from_grid(source))
 
+    def fit_to_laplacian(
+        self, source: Array, trust: Array, anchored: Array, screening: Array, anchor: Array
+    ) -> tuple[Float[Array, "y x"], Bool[Array, ""]]:
+        """The field h, zero on the boundary, that minimises this sum; and whether it was found.
 
-def fit_to_laplacian(
-    source: Float[Array, "y x"],
-    trust: Float[Array, "y x"],
-    anchored: Bool[Array, "y x"],
-    spacing: Float[Array, " 2"],
-    screening: Array,
-    anchor: Array,
-    periodic: bool,
-) -> tuple[Float[Array, "y x"], Bool[Array, ""]]:
-    """The field h, zero on the boundary, that minimises the sum below; and whether it was found.
+        trust * (laplacian(h) - screening * h - source)^2 + anchor * anchored * h^2
+        """
+        values = self.squares + screening
+        scales = jax.lax.stop_gradient(jax.lax.rsqrt(values**2 + anchor))
 
-    trust * (laplacian(h) - screening * h - source)^2 + anchor * anchored * h^2
-    """
-    inside, modes = interior(source.shape, periodic), Modes.of(source.shape, spacing, periodic)
-    values, to_grid = modes.squares + screening, modes.to_grid
-    scales = jax.lax.stop_gradient(jax.lax.rsqrt(values**2 + anchor))
+        # In modes scaled like this the normal equations are the identity, except for the gaps.
+        def normal_product(scaled: Array) -> Array:
+            misfit = self.from_grid(trust * self.to_grid(values * scales * scaled))
+            held = self.from_grid(jnp.where(anchored, self.to_grid(scales * scaled), 0))
+            return scales * (values * misfit + anchor * held)
 
-    def to_modes(field: Array) -> Array:
-        return modes.from_grid(jnp.where(inside, field, 0))
-
-    # In modes scaled like this the normal equations are the identity, except for the gaps.
-    def normal_product(scaled: Array) -> Array:
-        misfit = values * to_modes(trust * to_grid(values * scales * scaled))
-        return scales * (
-            misfit + anchor * to_modes(jnp.where(anchored, to_grid(scales * scaled), 0))
-        )
-
-    right = -scales * values * to_modes(trust * source)
-    # As Python numbers, the tolerances would be squared in float64.
-    tolerance = jnp.asarray(jnp.finfo(source.dtype).eps ** 0.75, source.dtype)
-    scaled, _ = cg(normal_product, right, tol=tolerance, atol=0 * tolerance, maxiter=2000)  # pyright: ignore[reportArgumentType]
-    unmet = jnp.linalg.norm(normal_product(scaled) - right)  # in the norm that `cg` judges by
-    return to_grid(scales * scaled), unmet <= 1e3 * tolerance * jnp.linalg.norm(right)
+        right = -scales * values * self.from_grid(trust * source)
+        # As Python numbers, the tolerances would be squared in float64.
+        tolerance = jnp.asarray(jnp.finfo(source.dtype).eps ** 0.75, source.dtype)
+        scaled, _ = cg(normal_product, right, tol=tolerance, atol=0 * tolerance, maxiter=2000)  # pyright: ignore[reportArgumentType]
+        unmet = jnp.linalg.norm(normal_product(scaled) - right)  # in the norm that `cg` judges by
+        return self.to_grid(scales * scaled), unmet <= 1e3 * tolerance * jnp.linalg.norm(right)
 
 
 def _gaussian(size: int, sd: Array, periodic: bool) -> Array:
@@ -128,11 +117,8 @@ def smooth(
     field: Float[Array, "y x"], sd: Float[Array, " 2"], periodic: bool
 ) -> Float[Array, "y x"]:
     """The field smoothed by a Gaussian whose standard deviations are in grid lengths."""
-    by_rows, by_columns = (
-        _gaussian(len(field), sd[0], False),
-        _gaussian(len(field.T), sd[1], periodic),
-    )
-    return _along_both_axes(by_rows, field, by_columns)
+    by_rows = _gaussian(len(field), sd[0], False)
+    return _along_both_axes(by_rows, field, _gaussian(len(field.T), sd[1], periodic))
 
 
 def gradient(field: Float[Array, "y x"], periodic: bool) -> Float[Array, "2 y x"]:
@@ -160,9 +146,8 @@ def _stencil(place: Array, size: int, points: int, wraps: bool) -> tuple[Array, 
         reduce(jnp.multiply, ((place - first - j) / (i - j) for j in range(points) if j != i))
         for i in range(points)
     ]
-    return jnp.stack([first.astype(jnp.int32) + i for i in range(points)]) % size, jnp.stack(
-        weights
-    )
+    indices = [first.astype(jnp.int32) + i for i in range(points)]
+    return jnp.stack(indices) % size, jnp.stack(weights)
 
 
 def sample(

@@ -152,14 +152,12 @@ class _Procedure:
         self.per_metre = _GRAVITY / unit / (f0 * unit)
         self.planetary = (given.coriolis - f0)[None] / self.per_metre
         self.level = jax.lax.stop_gradient(_mean_where(self.known, given.heights))
-        self.observed = jax.vmap(partial(_grid.with_neighbours, periodic=periodic))(self.known)
-
-    def relative(self, heights: Array) -> Array:
-        return jax.vmap(_grid.laplacian, (0, None))(heights, self.spacing)
+        self.observed = _grid.with_neighbours(self.known, periodic)
+        self.modes = _grid.Modes.of(given.heights.shape[1:], self.spacing, periodic)
 
     def conserved(self, heights: Array) -> Array:
         """(a) The potential vorticity."""
-        return self.relative(heights) - self.screening * heights + self.planetary
+        return _grid.laplacian(heights, self.spacing) - self.screening * heights + self.planetary
 
     def current(self, heights: Array, smoothing: Array) -> Array:
         """(b) Fjortoft's current, at each time.
@@ -190,7 +188,7 @@ class _Procedure:
 
     def adjust(self, heights: Array) -> _Pass:
         """From heights that have a guess in each gap."""
-        known, observed, screening = self.known, self.observed, self.screening
+        known, observed, screening, modes = self.known, self.observed, self.screening, self.modes
         conserved = _first_guess(self.conserved(heights), observed, self.periodic)
         current = self.current(heights, self.smoothing)
         change, scatter, guessed = self.means(conserved, current)
@@ -199,7 +197,6 @@ class _Procedure:
             scatter = self.means(conserved, self.current(heights, self.smoothing / 2)).change
 
         # Back to heights, first from the observed vorticity, which no error in a gap can spoil.
-        modes = _grid.Modes.of(heights.shape[1:], self.spacing, self.periodic)
         invert = jax.vmap(partial(modes.invert, screening=screening, anchor=self.anchor))
         increments, scatter = (invert(jnp.where(observed, part, 0)) for part in (change, scatter))
         unfounded, misfit, noise = split_changes(increments, scatter, modes)
@@ -208,8 +205,8 @@ class _Procedure:
 
         source = jnp.where(observed, 0, adjusted - self.conserved(heights))
         trust, hold = 1 / (1 + (guessed / _HALF_TRUSTED_SHARE) ** 2), jnp.full_like(noise, _HOLD)
-        fit = jax.vmap(_grid.fit_to_laplacian, in_axes=(0, 0, 0, None, None, None, None))
-        fill, converged = fit(source, trust, known, self.spacing, screening, hold, self.periodic)
+        fit = jax.vmap(partial(modes.fit_to_laplacian, screening=screening, anchor=hold))
+        fill, converged = fit(source, trust, known)
         heights += jnp.where(known, 0, fill)
         vorticity = adjusted + screening * heights - self.planetary
         return _Pass(heights, vorticity, current, guessed, misfit, noise, converged.all())
@@ -236,22 +233,20 @@ def _adjust_heights(given: _Arguments, *, periodic: bool, reach: int) -> HeightA
     waves = jnp.sqrt(_mean_where(known, (guess - guess.mean(axis=2, keepdims=True)) ** 2))
     interior = _grid.interior(known.shape[1:], periodic)[None]
     unseen = interior & ~observed & (found.guessed > 0.5)
-    failure = first_failure(
+    status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~observed.any(), Status.TOO_FEW_POINTS),
         (~found.converged, Status.NOT_CONVERGED),
-    )
-    status = first_failure(
-        (failure != Status.OK, failure),
         (found.misfit > _MISFIT_OF_NOISE * found.noise + _MISFIT_OF_WAVES * waves, Status.POOR_FIT),
         (unseen.any(), Status.SINGULAR),
     )
-    solved, steering = failure == Status.OK, found.current.mean(axis=0)
+    solved, steering = valid & observed.any() & found.converged, found.current.mean(axis=0)
+    input_vorticity = _grid.laplacian(guess, procedure.spacing)
     lines = streamlines(procedure.velocity(steering[None])[0], procedure.spacing, reach, periodic)
     return HeightAdjustment(
         jnp.where(solved & (known | interior & ~unseen), level + found.heights, jnp.nan),
         jnp.where(solved & interior & ~unseen, procedure.per_metre * found.vorticity, jnp.nan),
-        jnp.where(solved & observed, procedure.per_metre * procedure.relative(guess), jnp.nan),
+        jnp.where(solved & observed, procedure.per_metre * input_vorticity, jnp.nan),
         jnp.where(solved, level + steering, jnp.nan),
         jnp.where(solved, lines, jnp.nan),
         status,

@@ -6,12 +6,9 @@ scatter in the typical wave therefore says how much change noise explains. Only 
 change is made, which is the Wiener filter for a weak constraint.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from scipy.special import digamma
 
 from ._grid import Modes
 
@@ -25,18 +22,13 @@ _LEAK = 0.4
 _MARGIN = 1.5
 
 
-class Split(NamedTuple):
-    """The constraint's part of the changes; the RMS of the changes that it and the noise cause."""
-
-    unfounded: Float[Array, "k y x"]
-    misfit: Float[Array, ""]
-    noise: Float[Array, ""]
-
-
 def split_changes(
     changes: Float[Array, "k y x"], scatter: Float[Array, "k y x"], modes: Modes
-) -> Split:
-    """Both are heights that vanish on the boundary."""
+) -> tuple[Float[Array, "k y x"], Float[Array, ""], Float[Array, ""]]:
+    """The constraint's part of the changes; the RMS of the changes that it and the noise cause.
+
+    Both arguments are heights that vanish on the boundary.
+    """
     amplitudes, dtype = jax.vmap(modes.from_grid)(changes), changes.dtype
     freedom, tiny = max(len(changes) - 2, 1), jnp.finfo(dtype).tiny ** 0.25
     scattered = jnp.sum(jax.vmap(modes.from_grid)(scatter) ** 2, axis=0) + tiny
@@ -54,7 +46,8 @@ def split_changes(
         return jnp.sum(bands * values[:, None, None], axis=0)
 
     # A geometric mean ignores a few large waves. For chi-squared it falls short by a known factor.
-    variance = jnp.exp(in_modes(in_bands(jnp.log(scattered))) - float(digamma(freedom / 2))) / 2
+    shortfall = jax.lax.digamma(jnp.asarray(freedom / 2, dtype))
+    variance = jnp.exp(in_modes(in_bands(jnp.log(scattered))) - shortfall) / 2
     leak = _LEAK * jnp.mean(scattered * modes.squares**2) / freedom / modes.squares**2
     expected = _MARGIN * (len(changes) - 1) * variance / (1 + leak / variance)
     power = jnp.sum(amplitudes**2, axis=0)
@@ -62,4 +55,4 @@ def split_changes(
     misfit, noise = (
         jnp.sqrt(jnp.sum(part * power) / amplitudes.size + tiny) for part in (1 - share, share)
     )
-    return Split(jax.vmap(modes.to_grid)((1 - share)[None] * amplitudes), misfit, noise)
+    return jax.vmap(modes.to_grid)((1 - share)[None] * amplitudes), misfit, noise

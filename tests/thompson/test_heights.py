@@ -141,7 +141,8 @@ def test_periodic_columns_wrap_round():
     @jax.jit
     def operations(field):
         source, ones = _grid.laplacian(field, spacing), jnp.ones(field.shape)
-        fitted, _ = _grid.fit_to_laplacian(source, ones, ones > 0, spacing, *jnp.zeros(2), True)
+        modes = _grid.Modes.of(field.shape, spacing, True)
+        fitted, _ = modes.fit_to_laplacian(source, ones, ones > 0, *jnp.zeros(2))
         seam = _grid.sample(field[None], jnp.array([[3.0], [-0.25]]), True, points=2)
         return fitted, seam, _grid.smooth(field, jnp.array([0.0, 1.5]), True)
 
