@@ -5,8 +5,8 @@ from ._airspeed._estimate import (
     AIRSPEED_METHODS,
     AirspeedEstimate,
     airspeed_estimate,
+    standard_airspeed,
 )
-from ._airspeed._smoothing import standard_airspeed
 from ._atmosphere import pressure_altitude, standard_pressure
 from ._geodesy import EARTH_RADIUS, displacement, east_north, unit_position, wind_vector
 from ._joint._estimate import joint_estimate
