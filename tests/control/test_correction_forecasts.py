@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from jaxsplines import Status, control
 from jaxsplines.control import correction_matrix, train_correction
-from jaxsplines.control._correction._growth import growth_of, restraint
+from jaxsplines.control._correction._scoring import growth_of, restraint
 from tests.control.references import central_difference, inner, random_like
 
 MODEL = np.array([[0.9, 0.4, 0], [-0.4, 0.9, 0.2], [0, -0.2, 0.8]])

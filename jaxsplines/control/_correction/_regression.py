@@ -27,8 +27,7 @@ from .._box import Face, at_bounds, box_minimum
 from .._isolation import isolated
 from .._problem import Map, TreeLayout, prepare
 from ._form import Correction, Form, Structure, is_automatic
-from ._growth import growth_of, restraint
-from ._scoring import Judge, choose_ridge
+from ._scoring import Judge, choose_ridge, growth_of, restraint
 
 # The ridges tried, as shares of the sum of the squared states.
 _SHARES = 10 ** np.arange(1, -10.1, -0.5)

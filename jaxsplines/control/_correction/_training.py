@@ -33,8 +33,7 @@ from .._problem import (
     required,
 )
 from ._form import Correction, Form, Structure, is_automatic
-from ._growth import growth_of, restraint
-from ._scoring import Choice, Judge, choose_ridge
+from ._scoring import Choice, Judge, choose_ridge, growth_of, restraint
 
 # An unstable model bends the cost into a narrow valley, which takes thousands of cheap steps.
 _MOST_STEPS = 20_000

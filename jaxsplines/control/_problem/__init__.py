@@ -1,10 +1,8 @@
 """From a public function's arguments to one checked, flat problem that every solver shares."""
 
-from ._builder import build_problem, solve_with
+from ._builder import Inputs, Posed, as_args, build_problem, pose, required, solve_with
 from ._covariance import Covariance, InverseCovariance, Root, invert_covariance, square_root
-from ._inputs import Inputs, as_args, required
-from ._layout import TreeLayout
-from ._leaves import float_trees, is_row, with_counters
+from ._layout import TreeLayout, float_trees, is_row, with_counters
 from ._mechanics import ControlProblem, Datum, Drive, Prior
 from ._operators import (
     Adjoint,
@@ -15,7 +13,6 @@ from ._operators import (
     require_second_derivatives,
     require_tangents,
 )
-from ._posing import Posed, pose
 
 __all__ = [
     "Adjoint",

@@ -1,10 +1,9 @@
 """Tracking by Riccati sweeps: one for a linear model, and repeated ones for any other."""
 
-from ._gains import Gains, track_with_gains, tracking_gains
-from ._linear import track
+from ._linear import Gains, track, track_with_gains, tracking_gains
 from ._nonlinear import track_nonlinear
 from ._results import NonlinearTracking, Tracking
-from ._riccati import merge_stretches
+from ._sweep import merge_stretches
 
 __all__ = [
     "Gains",

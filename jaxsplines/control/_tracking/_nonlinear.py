@@ -4,12 +4,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
-from ..._numerics._implicit import frozen
+from ..._numerics._implicit import frozen, implicit, jvp_of
+from ..._numerics._linalg import fixed_noise, matvec
 from ..._status import Status, first_failure
-from .._arguments import all_finite
+from .._arguments import all_finite, at_time
+from .._box import at_bounds
 from .._problem import (
     ControlProblem,
     Covariance,
@@ -19,22 +21,27 @@ from .._problem import (
     require_second_derivatives,
     solve_with,
 )
-from ._derivatives import with_derivatives
-from ._following import Path, each_times
+from ._kalman import Uncertainty, uncertainty_of
 from ._linear import require_one_price
-from ._precision import is_blurred
 from ._quadratic import (
+    Curvature,
     control_price,
+    curvature,
     linear_plant,
     minimum_cost,
     only_free,
+    start_mean,
     start_spread,
     state_weight,
 )
 from ._results import NonlinearTracking
-from ._riccati import ControlLaw, Quadratic, riccati_sweep
 from ._search import search
-from ._uncertainty import Uncertainty, uncertainty_of
+from ._spread import Spread
+from ._sweep import ControlLaw, Path, Quadratic, each_times, path_change, riccati_sweep
+
+# An error is too large beyond the sum of these shares: of the deviation that a time's observations
+# give the variable, of its range along the path, and of its own rounding error.
+_OF_DEVIATION, _OF_RANGE, _OF_ROUNDING = 0.02, 3e-4, 10
 
 
 def track_nonlinear(
@@ -198,3 +205,84 @@ def _increments(problem: ControlProblem, path: Path) -> Float[Array, "steps n"]:
     defined = jnp.isfinite(run(*frozen((problem, path.states)), zero)).all(axis=1, keepdims=True)
     unforced = run(problem, path.states, jnp.where(defined, zero, path.controls))
     return jnp.where(defined, path.states[1:] - unforced, jnp.nan)
+
+
+def with_derivatives(
+    problem: ControlProblem, path: Path, sides: Int[Array, "steps p"] | None
+) -> Path:
+    """`path`, which solves `problem` with controls held at the bounds that `sides` names.
+
+    Derivatives come from the optimality conditions rather than the iterations. Linearised about the
+    path, those are a linear tracking problem whose weights are the Hamiltonian's Hessians. So one
+    more sweep gives any derivative, in time linear in the horizon.
+    """
+    return implicit(path, (problem, sides), _change_of_path)
+
+
+def _change_of_path(path: Path, given: tuple, changes: tuple) -> Path:
+    problem, sides = given
+
+    def conditions(problem: ControlProblem) -> tuple[Path, Array]:
+        slopes, price = jax.grad(_lagrangian)(path, problem, sides), control_price(problem)
+        if isinstance(price, Spread):
+            slopes = Path(slopes.states, each_times(price.matrix, slopes.controls), slopes.costates)
+        return slopes, _held(problem, path.controls, sides)
+
+    residuals, bound_change = jvp_of(conditions, problem, changes[0])
+    change = path_change(_newton_law(problem, path, sides), residuals, parallel=False)
+    return Path(change.states, change.controls + bound_change, change.costates)
+
+
+def _held(problem: ControlProblem, controls: Array, sides: Array | None) -> Array:
+    """The controls, with those at a bound read from the bound so that they move with it."""
+    if sides is None or problem.bounds is None:
+        return controls
+    return at_bounds(sides, *problem.bounds, controls)
+
+
+def _lagrangian(path: Path, problem: ControlProblem, sides: Array | None) -> Array:
+    """(2.9), with the first costate as the multiplier of the initial state."""
+    controls = _held(problem, path.controls, sides)
+    advanced = jax.vmap(problem.advance)(problem.drives, path.states[:-1], controls)
+    start, spread = start_mean(problem), start_spread(problem)
+    if spread is not None:
+        start -= matvec(spread.matrix, path.costates[0]) / 2
+    defects = jnp.concatenate([start[None], advanced]) - path.states
+    return problem.cost(path.states, controls) + jnp.sum(path.costates * defects)
+
+
+def _newton_law(problem: ControlProblem, path: Path, sides: Array | None) -> ControlLaw:
+    """The sweep of the conditions linearised about `path`."""
+    steps = problem.drives, path.states[:-1], path.controls
+    data = at_time(problem.data, slice(-1))
+    bends = jax.vmap(partial(curvature, problem))(data, *steps, path.costates[1:])
+    last = jax.hessian(problem.misfit, argnums=1)(at_time(problem.data, -1), path.states[-1])
+    plant = jax.vmap(partial(linear_plant, problem))(*steps, control_price(problem))
+    free = None if sides is None else sides == 0
+    plant = jax.vmap(only_free)(jax.vmap(Curvature.bend)(bends, plant), free)
+    weights = jnp.concatenate([bends.states, last[None]])
+    return riccati_sweep(Quadratic(plant, weights, start_spread(problem)), parallel=False)
+
+
+def is_blurred(path: Path, law: ControlLaw) -> Bool[Array, ""]:
+    """Whether rounding the states moves the optimal path too far; `law` is the sweep about it.
+
+    Rounding each state is a forcing that the search can neither see nor price. Much of it is noise.
+    But a control smaller than the rounding is lost whole, step after step, and that adds up.
+    """
+    states = path.states
+    rounding = jnp.finfo(states.dtype).eps / 2 * abs(states)
+    pushes = jnp.pad(
+        each_times(law.quadratic.plant.control_matrix, path.controls), ((1, 0), (0, 0))
+    )
+    forcing = rounding * fixed_noise(states.shape, states.dtype) - jnp.clip(
+        pushes, -rounding, rounding
+    )
+    residuals = Path(jnp.zeros_like(states), jnp.zeros_like(path.controls), forcing)
+    errors = abs(path_change(law, residuals, parallel=False).states)
+
+    weights = law.quadratic.state_weights.diagonal(axis1=1, axis2=2)
+    times_seen = jnp.maximum(jnp.sum(weights > 0, axis=0, dtype=states.dtype), 1)
+    deviations = (weights.sum(axis=0) / times_seen) ** -0.5
+    allowed = _OF_DEVIATION * deviations + _OF_RANGE * jnp.ptp(states, axis=0)
+    return (errors.max(axis=0) > allowed + _OF_ROUNDING * rounding.max(axis=0)).any()

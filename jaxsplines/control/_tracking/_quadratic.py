@@ -11,9 +11,8 @@ from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot
 from .._arguments import apply, restrict
 from .._problem import ControlProblem, Datum, Drive, Root
-from ._following import Path, control_slopes
-from ._riccati import Plant
 from ._spread import Spread
+from ._sweep import Path, Plant, control_slopes
 
 
 def _spreads(root: Root) -> Spread:

@@ -19,10 +19,9 @@ from jaxtyping import Array, Bool
 from ..._numerics._implicit import frozen, implicit, jvp_of
 from ..._numerics._linalg import matvec
 from .._problem import ControlProblem, Drive
-from ._following import Path, control_slopes, each_times, path_change
 from ._quadratic import control_price, start_mean, start_spread, transitions
-from ._riccati import ControlLaw
 from ._spread import Spread
+from ._sweep import ControlLaw, Path, control_slopes, each_times, path_change
 
 _MOST_PASSES = 10
 # How many times its own rounding error the largest variable may spill into another.

@@ -1,10 +1,15 @@
-"""The Kalman filter: what is known of each state from the observations up to its own time.
+"""Tracking read as estimation: the Kalman smoother's covariances and likelihood, and the filter.
 
-Observations are whitened and taken one at a time, so nothing is inverted, and a diffuse start is
-exact (Koopman and Durbin 2000). The state is `mean + open @ unknowns`, plus errors of a finite
-covariance. An observation that sees any of the unknowns eliminates one of them.
+Given the observations, the states form a Markov chain whose transition is the closed loop and whose
+noise is what the Riccati matrices leave uncertain in the controls. Integrating those controls out,
+last to first, gives the likelihood one determinant for each step.
+
+The filter whitens observations and takes them one at a time, so nothing is inverted, and a diffuse
+start is exact (Koopman and Durbin 2000). The state is `mean + open @ unknowns`, plus errors of a
+finite covariance. An observation that sees any of the unknowns eliminates one of them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +18,73 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics._implicit import frozen
-from ..._numerics._linalg import dot, matmul, matvec, symmetrise
+from ..._numerics._linalg import dot, invert_definite, matmul, matvec, symmetrise
 from .._arguments import apply
-from .._problem import ControlProblem, Datum
+from .._problem import ControlProblem, Datum, InverseCovariance, square_root
 from ._quadratic import start_mean
-from ._riccati import Plant, Quadratic
-from ._spread import in_state
+from ._spread import Spread, condition, in_state, log_det
+from ._sweep import ControlLaw, Plant, Quadratic, as_matrix, control_hessian, each_times, run_affine
+
+
+class Uncertainty(NamedTuple):
+    covariances: Array | None = None
+    log_likelihood: Array | None = None
+    lag_covariances: Array | None = None
+
+
+def uncertainty_of(problem: ControlProblem, law: ControlLaw, cost: Array) -> Uncertainty:
+    """From the law of the problem, or of its linearisation, and the least cost."""
+
+    def step(covariance: Array, stage: tuple[Array, Array]) -> tuple[Array, tuple]:
+        (loop, noise), covariance = stage, symmetrise(covariance)
+        lagged = matmul(loop, covariance)
+        return matmul(lagged, loop.T) + noise, (covariance, lagged)
+
+    plant = law.quadratic.plant.stacked(len(law.later))
+    noise, log_dets = jax.vmap(_left_in_controls)(plant, law.later)
+    first = jnp.zeros_like(law.first) if law.start is None else law.start.covariance
+    last, (covariances, lagged) = jax.lax.scan(step, first, (law.gains.closed_loop, noise))
+
+    precision = problem.data.precision
+    volume = log_dets.sum() + jax.vmap(InverseCovariance.log_det)(precision).sum()
+    volume += math.log(2 * math.pi) * precision.present.sum(dtype=cost.dtype)
+    volume += 0 if law.start is None else law.start.log_det
+    size = problem.layout.variables.size
+    covariances = jnp.concatenate([covariances, symmetrise(last)[None]])
+    return Uncertainty(covariances[:, :size, :size], -cost - volume / 2, lagged[:, :size, :size])
+
+
+def sample_departures(law: ControlLaw, key: Array, count: int) -> Float[Array, "count times n"]:
+    """Runs of the chain, less their mean."""
+    steps, size = len(law.later), len(law.first)
+
+    def draw(covariances: Array, key: Array) -> Array:
+        root, *_ = square_root(covariances, covariances.shape[-1], covariances.dtype)
+        return root.draw(key, len(covariances))
+
+    def one(key: Array) -> Array:
+        for_start, for_steps = jax.random.split(key)
+        first, pushes = jnp.zeros_like(law.first[0]), jnp.zeros((steps, size), law.first.dtype)
+        if law.start is not None:
+            first = draw(law.start.covariance[None], for_start)[0]
+        if steps:
+            noise = draw(law.gains.covariance, for_steps)
+            pushes = each_times(law.quadratic.plant.control_matrix, noise)
+        loops = law.gains.closed_loop
+        last, states = run_affine(loops, pushes, first, backwards=False, parallel=False)
+        return jnp.concatenate([states, last[None]])
+
+    return jax.vmap(one)(jax.random.split(key, count))
+
+
+def _left_in_controls(plant: Plant, riccati: Array) -> tuple[Array, Array]:
+    """The covariance of `B u` given the state and the data, and `log det(I + C^-1 B' P B)`."""
+    if isinstance(plant.price, Spread):
+        left = condition(plant.price, plant.control_matrix, riccati)
+        return in_state(plant.control_matrix, left.covariance), left.log_det
+    hessian = control_hessian(plant, riccati)
+    noise = in_state(plant.control_matrix, invert_definite(hessian))
+    return noise, log_det(hessian) - log_det(as_matrix(plant.price))
 
 
 class Filtered(NamedTuple):
