@@ -7,20 +7,16 @@ from ._burgers import (
     burgers_solution,
     nonlinear_burgers_tendency,
 )
-from ._correction import Correction, correction_gradient, correction_matrix, train_correction
+from ._correction._form import Correction
+from ._correction._regression import correction_gradient, correction_matrix
+from ._correction._training import train_correction
 from ._experiments import BurgersExperiments, burgers_experiments
 from ._four_d_var import Analysis, four_d_var
 from ._models import discretise, forecast, lorenz63_tendency, lorenz96_tendency
-from ._problem import Covariance
-from ._tracking import (
-    Gains,
-    NonlinearTracking,
-    Tracking,
-    track,
-    track_nonlinear,
-    track_with_gains,
-    tracking_gains,
-)
+from ._problem._covariance import Covariance
+from ._tracking._linear import Gains, track, track_with_gains, tracking_gains
+from ._tracking._nonlinear import track_nonlinear
+from ._tracking._results import NonlinearTracking, Tracking
 
 __all__ = [
     "AdjointRun",

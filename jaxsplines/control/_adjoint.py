@@ -10,18 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._numerics._arrays import Checked, Given
 from .._status import Status, first_failure
 from ._arguments import all_finite, as_state, at_time
-from ._problem import (
-    Adjoint,
-    ControlProblem,
-    Covariance,
-    Inputs,
-    Map,
-    Operators,
-    build_problem,
-    float_trees,
-    pose,
-    solve_with,
-)
+from ._problem._builder import Inputs, build_problem, pose, solve_with
+from ._problem._covariance import Covariance
+from ._problem._layout import float_trees
+from ._problem._mechanics import ControlProblem
+from ._problem._operators import Adjoint, Map, Operators
 
 
 class AdjointRun(eqx.Module):

@@ -13,9 +13,10 @@ from .._numerics._arrays import Checked, Given, as_floats, as_integer, require_s
 from .._numerics._batching import map_batch
 from .._status import Status, first_failure
 from ._burgers import LowOrderModel, burgers_coefficients
-from ._correction import correction_matrix, is_automatic
+from ._correction._form import is_automatic
+from ._correction._regression import correction_matrix
 from ._models import Method, forecast
-from ._tracking import track
+from ._tracking._linear import track
 
 _VARIANCE, _FIRST_WAVE = 1e-3, 1.1
 

@@ -24,20 +24,17 @@ from .._numerics._implicit import frozen, implicit, jvp_of
 from .._status import Status, first_failure
 from ._arguments import all_finite, at_time, require_key
 from ._krylov import conjugate_gradients, inner, solve_symmetric
-from ._minimise import Minimum, Objective, Search, minimise
-from ._problem import (
+from ._minimise._driver import Minimum, Search, minimise
+from ._minimise._objective import Objective
+from ._problem._builder import Inputs, solve_with
+from ._problem._covariance import Covariance, InverseCovariance, Root
+from ._problem._mechanics import ControlProblem, Prior
+from ._problem._operators import (
     Adjoint,
-    ControlProblem,
-    Covariance,
-    Inputs,
-    InverseCovariance,
     Map,
     Operators,
-    Prior,
-    Root,
     require_second_derivatives,
     require_tangents,
-    solve_with,
 )
 
 

@@ -14,7 +14,9 @@ from .._numerics._batch_last import batch_last
 from .._numerics._implicit import frozen, implicit, jvp_of
 from .._numerics._linalg import matvec
 from ._arguments import matrix_per_step, vector_per_step
-from ._problem import Map, TreeLayout, as_args, float_trees, per_time, prepare, with_counters
+from ._problem._builder import as_args
+from ._problem._layout import TreeLayout, float_trees, with_counters
+from ._problem._operators import Map, per_time, prepare
 
 Method = Literal["euler", "rk4", "midpoint"]
 _MOST_NEWTON_STEPS = 30

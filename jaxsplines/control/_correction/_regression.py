@@ -25,7 +25,8 @@ from ..._status import Status, first_failure
 from .._arguments import all_finite, matrix_per_step
 from .._box import Face, at_bounds, box_minimum
 from .._isolation import isolated
-from .._problem import Map, TreeLayout, prepare
+from .._problem._layout import TreeLayout
+from .._problem._operators import Map, prepare
 from ._form import Correction, Form, Structure, is_automatic
 from ._scoring import Judge, choose_ridge, growth_of, restraint
 

@@ -15,7 +15,7 @@ from ..._numerics._arrays import choose
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import matmul, solve_definite
 from ..._status import Status, first_failure
-from .._tracking import merge_stretches
+from .._tracking._sweep import merge_stretches
 
 _FOLDS = 4
 

@@ -18,20 +18,13 @@ from ..._status import Status, first_failure
 from .._arguments import all_finite, at_time
 from .._isolation import isolated
 from .._krylov import solve_symmetric
-from .._minimise import Minimum, Objective, Search, minimise
-from .._problem import (
-    ControlProblem,
-    Covariance,
-    Inputs,
-    InverseCovariance,
-    Map,
-    Operators,
-    Posed,
-    build_problem,
-    float_trees,
-    pose,
-    required,
-)
+from .._minimise._driver import Minimum, Search, minimise
+from .._minimise._objective import Objective
+from .._problem._builder import Inputs, Posed, build_problem, pose, required
+from .._problem._covariance import Covariance, InverseCovariance
+from .._problem._layout import float_trees
+from .._problem._mechanics import ControlProblem
+from .._problem._operators import Map, Operators
 from ._form import Correction, Form, Structure, is_automatic
 from ._scoring import Choice, Judge, choose_ridge, growth_of, restraint
 

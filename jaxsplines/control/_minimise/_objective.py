@@ -11,7 +11,8 @@ from jaxtyping import Array
 from ..._numerics._linalg import fixed_noise
 from ..._status import Status
 from .._krylov import Product, inner
-from .._problem import ControlProblem, InverseCovariance
+from .._problem._covariance import InverseCovariance
+from .._problem._mechanics import ControlProblem
 
 _PROBES = 16
 

@@ -20,7 +20,8 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot, invert_definite, matmul, matvec, symmetrise
 from .._arguments import apply
-from .._problem import ControlProblem, Datum, InverseCovariance, square_root
+from .._problem._covariance import InverseCovariance, square_root
+from .._problem._mechanics import ControlProblem, Datum
 from ._quadratic import start_mean
 from ._spread import Spread, condition, in_state, log_det
 from ._sweep import ControlLaw, Plant, Quadratic, as_matrix, control_hessian, each_times, run_affine

@@ -15,18 +15,10 @@ from ..._numerics._implicit import frozen
 from ..._status import Status, first_failure
 from .._arguments import all_finite, require_key
 from .._isolation import isolated
-from .._problem import (
-    ControlProblem,
-    Covariance,
-    Inputs,
-    Prior,
-    Root,
-    TreeLayout,
-    float_trees,
-    is_row,
-    required,
-    solve_with,
-)
+from .._problem._builder import Inputs, required, solve_with
+from .._problem._covariance import Covariance, Root
+from .._problem._layout import TreeLayout, float_trees, is_row
+from .._problem._mechanics import ControlProblem, Prior
 from ._kalman import Filtered, Uncertainty, kalman_filter, sample_departures, uncertainty_of
 from ._quadratic import control_price, minimum_cost, start_spread, state_weight, transitions
 from ._refinement import optimal_path

@@ -12,15 +12,10 @@ from ..._numerics._linalg import fixed_noise, matvec
 from ..._status import Status, first_failure
 from .._arguments import all_finite, at_time
 from .._box import at_bounds
-from .._problem import (
-    ControlProblem,
-    Covariance,
-    Inputs,
-    Map,
-    Operators,
-    require_second_derivatives,
-    solve_with,
-)
+from .._problem._builder import Inputs, solve_with
+from .._problem._covariance import Covariance
+from .._problem._mechanics import ControlProblem
+from .._problem._operators import Map, Operators, require_second_derivatives
 from ._kalman import Uncertainty, uncertainty_of
 from ._linear import require_one_price
 from ._quadratic import (

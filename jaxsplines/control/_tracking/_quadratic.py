@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot
 from .._arguments import apply, restrict
-from .._problem import ControlProblem, Datum, Drive, Root
+from .._problem._covariance import Root
+from .._problem._mechanics import ControlProblem, Datum, Drive
 from ._spread import Spread
 from ._sweep import Path, Plant, control_slopes
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 
 from ..._numerics._implicit import frozen, implicit, jvp_of
 from ..._numerics._linalg import matvec
-from .._problem import ControlProblem, Drive
+from .._problem._mechanics import ControlProblem, Drive
 from ._quadratic import control_price, start_mean, start_spread, transitions
 from ._spread import Spread
 from ._sweep import ControlLaw, Path, control_slopes, each_times, path_change

@@ -32,7 +32,7 @@ from ..._numerics._linalg import (
 from ..._status import Status, first_failure
 from .._arguments import all_finite, apply, at_time, restrict
 from .._box import Face, at_bounds, box_minimum
-from .._problem import ControlProblem, Datum
+from .._problem._mechanics import ControlProblem, Datum
 from ._quadratic import (
     Curvature,
     control_price,
