@@ -5,6 +5,7 @@ the slope, with the approximate Wolfe conditions of Hager and Zhang.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ _MOST_TRIALS_IN_NOISE = 8
 _MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES_IN_PAIRS = 40, 2, 2**22
 _PERTURBATION = 0.1
 _IDLE_STEPS, _IDLE_OPTAX_STEPS = 5, 50
+
+_times = partial(jnp.matmul, precision="highest")
 
 
 class Move(NamedTuple):
@@ -119,10 +122,8 @@ class _Pairs(NamedTuple):
         curvature, place = inner(step, change), self.added % len(self.steps)
         useful = (curvature > 0) & (curvature < jnp.inf)
         reciprocal = jnp.where(useful, 1 / curvature, 0)
-        steps, others = (
-            self.steps.at[place].set(step),
-            jnp.arange(len(self.steps), dtype=place.dtype) != place,
-        )
+        steps = self.steps.at[place].set(step)
+        others = jnp.arange(len(steps), dtype=place.dtype) != place
         inverse = jnp.where(others[:, None] & others[None], self.inverse, 0)
         column = jnp.where(others, -_times(inverse, _times(steps, change)), 1) * reciprocal
         return _Pairs(
@@ -136,17 +137,9 @@ class _Pairs(NamedTuple):
 
     def direction(self, gradient: Array, scale: Array) -> Array:
         shares = _times(self.inverse, _times(self.steps, gradient))
-        rest = self.factor * scale * (scale * (gradient - _combine(shares, self.changes)))
-        amounts = _combine(self.curvatures * shares - _times(self.changes, rest), self.inverse)
-        return -(rest + _combine(amounts, self.steps))
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
-
-
-def _combine(amounts: Array, rows: Array) -> Array:
-    return jnp.matmul(amounts, rows, precision="highest")
+        rest = self.factor * scale * (scale * (gradient - _times(shares, self.changes)))
+        amounts = _times(self.curvatures * shares - _times(self.changes, rest), self.inverse)
+        return -(rest + _times(amounts, self.steps))
 
 
 class _Progress(NamedTuple):
@@ -165,15 +158,9 @@ class _Progress(NamedTuple):
         return _Progress(jnp.minimum(size, self.least), jnp.where(better, 0, self.idle + 1))
 
 
-class Descended(NamedTuple):
-    """Where L-BFGS ended, after how many steps, and how far its first step went astray."""
-
-    here: Evaluation
-    steps: Array
-    perturbation: Array
-
-
 class _Descent(NamedTuple):
+    """`perturbation` is how far the first step went astray."""
+
     here: Evaluation
     move: Move
     pairs: _Pairs
@@ -191,7 +178,7 @@ def descend(
     is_flat: Callable[[Evaluation], Array],
     limit: Array,
     perturb: Array,
-) -> Descended:
+) -> _Descent:
     """Make `move`, then up to `limit` steps of L-BFGS.
 
     To `perturb` the first of them is to turn it a little, which breaks any symmetry that would
@@ -200,9 +187,8 @@ def descend(
 
     def step(now: _Descent) -> _Descent:
         new, moved = line_search(objective, now.here, now.move)
-        pairs = now.pairs.adding(
-            new.point - now.here.point, new.gradient - now.here.gradient, scale
-        )
+        taken = new.point - now.here.point
+        pairs = now.pairs.adding(taken, new.gradient - now.here.gradient, scale)
         progress, steps = now.progress.after(now.here, new, scale), now.steps + 1
         going = moved | (steps == 0) & ~now.move.escape & jnp.isfinite(new.value)
         going &= ~is_flat(new) & (progress.idle < _IDLE_STEPS) & (steps < limit)
@@ -211,7 +197,7 @@ def descend(
         size = jnp.where(perturb & (steps == 0), _PERTURBATION * abs(direction).max(), 0)
         # A seed that varies keeps the compiler from storing these numbers for the whole search.
         move = Move(direction + size * fixed_noise(direction.shape, direction.dtype, steps), no, no)
-        perturbation = _PERTURBATION * abs(new.point - now.here.point).max()
+        perturbation = _PERTURBATION * abs(taken).max()
         perturbation = jnp.where(perturb & (steps == 1), perturbation, now.perturbation)
         return _Descent(new, move, pairs, progress, steps, perturbation, going)
 
@@ -224,8 +210,7 @@ def descend(
         perturbation=jnp.zeros_like(here.value),
         going=jnp.asarray(True),
     )
-    last = jax.lax.while_loop(lambda now: now.going, step, first)
-    return Descended(last.here, last.steps, last.perturbation)
+    return jax.lax.while_loop(lambda now: now.going, step, first)
 
 
 def descend_with_optax(

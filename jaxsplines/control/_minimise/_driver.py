@@ -11,6 +11,7 @@ hides the others. A point that has settled must then be shown to be no saddle, a
 down by a gradient whose own rounding error no iteration can reveal.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -69,112 +70,93 @@ def allowed_error(point: Array, tolerance: Array | float) -> Array:
     return tolerance * (abs(point) + jnp.clip(abs(point).max(), jnp.finfo(point.dtype).eps, 1))
 
 
-class Task(NamedTuple):
-    """What a round wants of the Hessian: Newton's step, to this `slack`, or a test of curvature."""
+class _Newton(NamedTuple):
+    """What the Hessian says of a point: Newton's step, whether it matters, and the curvature."""
 
-    solving: Array
-    testing: Array
-    slack: Array
+    objective: Objective
+    here: Evaluation
+    gauge: Gauge
+    scale: Array
+    tolerance: Array
 
+    @property
+    def change(self) -> Array:
+        """The whitened unknowns, which are the change from the background, among zeros."""
+        return jnp.where(self.objective.whitened, self.here.point, 0)
 
-def solve_with_hessian(
-    objective: Objective,
-    here: Evaluation,
-    gauge: Gauge,
-    scale: Array,
-    task: Task,
-    noise: Array,
-    tolerance: Array,
-    search: Search,
-) -> KrylovSolution:
-    """Newton's step; or, when testing, the response to `noise`, which meets any saddle."""
-    size, epsilon = here.point.size, jnp.finfo(scale.dtype).eps
+    def gradient_noise(self, steps: Array) -> Array:
+        """Noise as large as the terms of each slope, when misfits are of one deviation."""
+        objective, _, gauge, scale, _ = self
+        terms = jnp.where(objective.whitened, jnp.sqrt(1 + gauge.sensitivity), 1 / scale)
+        # A seed that varies keeps the compiler from storing these numbers for the whole search.
+        return terms * fixed_noise(scale.shape, scale.dtype, 99 + steps)
 
-    def iterate(product: Product, right: Array, target: Any, limit: Any) -> KrylovSolution:
-        def scaled(vector: Array) -> Array:
-            # Unknowns without a prior may be undetermined, and the Hessian singular.
-            damping = jnp.where(objective.weight == 0, 4 * epsilon * vector, 0)
-            return scale * product(scale * vector) + damping
+    def solve(
+        self, search: Search, solving: Array, slack: Array, testing: Array, noise: Array
+    ) -> KrylovSolution:
+        """Newton's step, to this `slack`; or the response to `noise`, which meets any saddle."""
+        objective, here, gauge, scale, tolerance = self
+        size, epsilon = here.point.size, jnp.finfo(scale.dtype).eps
 
-        found = conjugate_gradients(scaled, right, target, limit)
-        # Without a step before the curvature failed, the way down is the gradient's.
-        stopped = ~found.solved & (found.solution == 0).all()
-        solution = scale * jnp.where(stopped, right, found.solution)
-        return found._replace(solution=solution, direction=scale * found.direction)
+        def iterate(product: Product, right: Array, target: Any, limit: Any) -> KrylovSolution:
+            def scaled(vector: Array) -> Array:
+                # Unknowns without a prior may be undetermined, and the Hessian singular.
+                damping = jnp.where(objective.weight == 0, 4 * epsilon * vector, 0)
+                return scale * product(scale * vector) + damping
 
-    downhill = -scale * here.gradient
-    floor = 4 * epsilon * jnp.sqrt(2 * here.value / objective.observed())
-    reach = allowed_error(jnp.where(objective.whitened, here.point, 0), tolerance)
-    target = jnp.where(
-        objective.whitened,
-        jnp.maximum(scale * reach / 2, task.slack * abs(downhill).max()),
-        jnp.maximum(jnp.minimum(tolerance, epsilon**0.6) * abs(downhill).max(), floor),
-    )
-    limit = search.max_inner_steps or min(20 * size + 50, 1000)
-    step = downhill, target, jnp.where(task.solving, limit, 0)
-    # Conjugate gradients cannot shrink a residual along negative curvature without meeting it.
-    test = scale * noise, 0.01 / size**0.5, jnp.where(task.testing, _CURVATURE_STEPS, 0)
-    hessian = objective.hessian(here, scale, gauge.worst)
-    if not search.incremental:
-        return iterate(hessian, *choose(task.testing, test, step))
-    gauss_newton = objective.gauss_newton(here.point)
-    return choose(task.testing, iterate(hessian, *test), iterate(gauss_newton, *step))
+            found = conjugate_gradients(scaled, right, target, limit)
+            # Without a step before the curvature failed, the way down is the gradient's.
+            stopped = ~found.solved & (found.solution == 0).all()
+            solution = scale * jnp.where(stopped, right, found.solution)
+            return found._replace(solution=solution, direction=scale * found.direction)
 
+        downhill = -scale * here.gradient
+        floor = 4 * epsilon * jnp.sqrt(2 * here.value / objective.observed())
+        reach = allowed_error(self.change, tolerance)
+        target = jnp.where(
+            objective.whitened,
+            jnp.maximum(scale * reach / 2, slack * abs(downhill).max()),
+            jnp.maximum(jnp.minimum(tolerance, epsilon**0.6) * abs(downhill).max(), floor),
+        )
+        limit = search.max_inner_steps or min(20 * size + 50, 1000)
+        step = downhill, target, jnp.where(solving, limit, 0)
+        # Conjugate gradients cannot shrink a residual along negative curvature without meeting it.
+        test = scale * noise, 0.01 / size**0.5, jnp.where(testing, _CURVATURE_STEPS, 0)
+        hessian = objective.hessian(here, scale, gauge.worst)
+        if not search.incremental:
+            return iterate(hessian, *choose(testing, test, step))
+        gauss_newton = objective.gauss_newton(here.point)
+        return choose(testing, iterate(hessian, *test), iterate(gauss_newton, *step))
 
-def is_blurred(
-    objective: Objective,
-    here: Evaluation,
-    gauge: Gauge,
-    noise: Array,
-    response: KrylovSolution,
-    tolerance: Array,
-) -> Array:
-    """Whether rounding the gradient's terms moves its zero too far, given the response to `noise`.
+    def is_blurred(self, noise: Array, response: KrylovSolution) -> Array:
+        """Whether rounding the gradient's terms moves its zero too far, going by the `response`.
 
-    The large terms of sharp observations cancel in the directions that those do not see. What
-    rounding leaves there is the same at each iteration, so the search converges, to a wrong point.
-    """
-    epsilon = float(jnp.finfo(noise.dtype).eps)
-    squares = abs(2 * here.value - inner(objective.weight * here.point, here.point)) + gauge.blur
-    # The Hessian is at least the identity, so the noise bounds a response that was not found.
-    moved = jnp.maximum(abs(response.solution), jnp.where(response.solved, 0, abs(noise)))
-    error = epsilon * jnp.sqrt(squares / objective.observed()) * moved
-    change = abs(jnp.where(objective.whitened, here.point, 0))
-    allowed = jnp.maximum(tolerance, _INTOLERABLE) * change.max() + epsilon**0.6
-    return (objective.whitened & (error > allowed + objective.resolution())).any()
+        The large terms of sharp observations cancel in the directions that those do not see. What
+        rounding leaves there is the same at each iteration, so the search ends at a wrong point.
+        """
+        objective, here, gauge, _, tolerance = self
+        epsilon = float(jnp.finfo(noise.dtype).eps)
+        misfit = abs(2 * here.value - inner(objective.weight * here.point, here.point))
+        # The Hessian is at least the identity, so the noise bounds a response that was not found.
+        moved = jnp.maximum(abs(response.solution), jnp.where(response.solved, 0, abs(noise)))
+        error = epsilon * jnp.sqrt((misfit + gauge.blur) / objective.observed()) * moved
+        allowed = jnp.maximum(tolerance, _INTOLERABLE) * abs(self.change).max() + epsilon**0.6
+        return (objective.whitened & (error > allowed + objective.resolution())).any()
 
-
-class Verdict(NamedTuple):
-    """Twice the fall in cost that Newton's step promises, and whether the step matters."""
-
-    gain: Array
-    negligible: Array
-    explained: Array
-
-
-def judge_step(
-    objective: Objective,
-    here: Evaluation,
-    gauge: Gauge,
-    scale: Array,
-    found: KrylovSolution,
-    tolerance: Array,
-) -> Verdict:
-    """Whether Newton's step is within tolerance, or no more than rounding explains."""
-    step = found.solution
-    gain, reach = -inner(here.gradient, step), scale * allowed_error(here.point / scale, tolerance)
-    blur = _ROUNDINGS**2 * (gauge.blur + 2 * jnp.finfo(scale.dtype).eps ** 2 * here.value)
-    negligible = (abs(step) <= reach).all() & (gain <= tolerance**2 * step.size + blur)
-    explained = (gain <= blur) & (gauge.worst <= _WORST_ROUNDING)
-    # The rounding of a million unknowns must not excuse the error of one. Nor may that of very
-    # sharp observations excuse a visible error in a state that this precision resolves well.
-    visible = (
-        allowed_error(jnp.where(objective.whitened, here.point, 0), _VISIBLE)
-        + 10 * _ROUNDINGS * objective.resolution()
-    )
-    excused = reach + jnp.minimum(3 * _ROUNDINGS * gauge.worst, visible)
-    explained &= (~objective.whitened | (abs(step) <= excused)).all()
-    return Verdict(gain, negligible, explained)
+    def judge(self, step: Array) -> tuple[Array, Array, Array]:
+        """Twice the fall promised; whether the step is negligible; whether rounding explains it."""
+        objective, here, gauge, scale, tolerance = self
+        gain = -inner(here.gradient, step)
+        reach = scale * allowed_error(here.point / scale, tolerance)
+        blur = _ROUNDINGS**2 * (gauge.blur + 2 * jnp.finfo(scale.dtype).eps ** 2 * here.value)
+        negligible = (abs(step) <= reach).all() & (gain <= tolerance**2 * step.size + blur)
+        explained = (gain <= blur) & (gauge.worst <= _WORST_ROUNDING)
+        # The rounding of a million unknowns must not excuse the error of one. Nor may that of very
+        # sharp observations excuse a visible error in a state that this precision resolves well.
+        visible = allowed_error(self.change, _VISIBLE) + 10 * _ROUNDINGS * objective.resolution()
+        excused = reach + jnp.minimum(3 * _ROUNDINGS * gauge.worst, visible)
+        explained &= (~objective.whitened | (abs(step) <= excused)).all()
+        return gain, negligible, explained
 
 
 class Minimum(NamedTuple):
@@ -193,8 +175,8 @@ class _Stall(NamedTuple):
     quiet: Array  # rounds whose step rounding explains
     idle: Array  # rounds without progress
 
-    def after(self, newton: Verdict, explained: Array, fell: Array, solving: Array) -> "_Stall":
-        gain, least = newton.gain, self.least_gain
+    def after(self, gain: Array, explained: Array, fell: Array, solving: Array) -> "_Stall":
+        least = self.least_gain
         return _Stall(
             least_gain=jnp.where(fell | ~solving, gain, jnp.minimum(gain, least)),
             quiet=jnp.where(explained, self.quiet + (gain >= least / 2).astype(jnp.int32), 0),
@@ -240,15 +222,9 @@ class _Minimiser(NamedTuple):
         if optimizer is not None:
             # Optimisers converge slowly at the last, where Newton's method takes over.
             loose = jnp.maximum(self.tolerance, float(jnp.finfo(start.dtype).eps) ** 0.5)
-            scale, rough = objective.scale(gauge), self._replace(tolerance=loose)
-            start, steps = descend_with_optax(
-                objective,
-                start,
-                optimizer,
-                scale,
-                lambda at: rough.is_flat(at, scale),
-                self.max_steps,
-            )
+            scale, limit = objective.scale(gauge), self.max_steps
+            is_flat = partial(self._replace(tolerance=loose).is_flat, scale=scale)
+            start, steps = descend_with_optax(objective, start, optimizer, scale, is_flat, limit)
         # A move of no length from an infinite cost evaluates the start, so that is compiled once.
         nothing, infinity = jnp.zeros_like(start), jnp.asarray(jnp.inf, start.dtype)
         return _Round(
@@ -272,18 +248,11 @@ class _Minimiser(NamedTuple):
         if not self.uses_lbfgs:
             return line_search(self.objective, old.here, old.move)[0], steps, jnp.asarray(False)
         limit = jnp.where(old.descending, jnp.minimum(self.max_steps - steps, _STEPS_A_ROUND), 0)
-        here, taken, perturbation = descend(
-            self.objective,
-            old.here,
-            old.move,
-            scale,
-            lambda at: self.is_flat(at, scale),
-            limit,
-            first,
-        )
+        is_flat = partial(self.is_flat, scale=scale)
+        end = descend(self.objective, old.here, old.move, scale, is_flat, limit, first)
         # A perturbation grows along negative curvature, so one that has died away rules that out.
-        visible = _PERTURBATION_MARGIN * allowed_error(here.point, self.tolerance).max()
-        return here, steps + taken, self.is_flat(here, scale) & (perturbation > visible)
+        visible = _PERTURBATION_MARGIN * allowed_error(end.here.point, self.tolerance).max()
+        return end.here, steps + end.steps, is_flat(end.here) & (end.perturbation > visible)
 
     def inexactness(self, old: _Round, here: Evaluation, first: Array) -> tuple[Array, Array]:
         """Whether an inner loop may be rough, as outer loops make quick progress, and its slack."""
@@ -291,20 +260,12 @@ class _Minimiser(NamedTuple):
         rough = self.search.incremental & self.whitened & (first | (contraction < 0.5))
         return rough, jnp.where(rough, jnp.where(first, 0.01, jnp.minimum(contraction**2, 0.01)), 0)
 
-    def gradient_noise(self, gauge: Gauge, scale: Array, steps: Array) -> Array:
-        """Noise as large as the terms of each slope, when misfits are of one deviation."""
-        terms = jnp.where(self.objective.whitened, jnp.sqrt(1 + gauge.sensitivity), 1 / scale)
-        # A seed that varies keeps the compiler from storing these numbers for the whole search.
-        return terms * fixed_noise(scale.shape, scale.dtype, 99 + steps)
-
     def one_round(self, old: _Round) -> _Round:
-        objective, tolerance = self.objective, self.tolerance
+        objective = self.objective
         first, scale = jnp.isinf(old.here.value), objective.scale(old.gauge)
         here, steps, proven = self.go_down(old, scale, first)
-        fell, finite = (
-            old.here.value - here.value > here.noise,
-            all_finite(here.value, here.gradient),
-        )
+        fell = old.here.value - here.value > here.noise
+        finite = all_finite(here.value, here.gradient)
         confirmed = old.move.escape & ~fell | proven
         settled = confirmed | old.settled & ~fell | self.whitened & self.is_flat(here, scale)
         unsettled = finite & ~settled & (steps < self.max_steps)
@@ -314,23 +275,19 @@ class _Minimiser(NamedTuple):
         gauge = choose(probe, objective.gauge(here.point, probe), old.gauge)
         # L-BFGS waits for its units, which the first round measures.
         waiting = self.uses_lbfgs & first & ~self.whitened
-        task = Task(
-            solving=unsettled & ~waiting, testing=finite & settled & ~confirmed, slack=slack
-        )
-        scale = objective.scale(gauge)
-        noise = self.gradient_noise(gauge, scale, steps)
-        found = solve_with_hessian(
-            objective, here, gauge, scale, task, noise, tolerance, self.search
-        )
-        blurred = is_blurred(objective, here, gauge, noise, found, tolerance)
+        solving, testing = unsettled & ~waiting, finite & settled & ~confirmed
+        newton = _Newton(objective, here, gauge, objective.scale(gauge), self.tolerance)
+        noise = newton.gradient_noise(steps)
+        found = newton.solve(self.search, solving, slack, testing, noise)
+        blurred = newton.is_blurred(noise, found)
 
-        newton = judge_step(objective, here, gauge, scale, found, tolerance)
-        exact = task.solving & found.solved & ~rough
-        explained = exact & newton.explained
-        stall = old.stall.after(newton, explained, fell, task.solving)
-        arrived = exact & newton.negligible | (stall.quiet >= _QUIET_ROUNDS)
-        escape = task.testing & (found.curvature < 0)
-        step = jnp.where(task.solving, found.solution, 0)
+        gain, negligible, explained = newton.judge(found.solution)
+        exact = solving & found.solved & ~rough
+        explained &= exact
+        stall = old.stall.after(gain, explained, fell, solving)
+        arrived = exact & negligible | (stall.quiet >= _QUIET_ROUNDS)
+        escape = testing & (found.curvature < 0)
+        step = jnp.where(solving, found.solution, 0)
         direction = jnp.where(escape, _off_the_saddle(here, found), step)
         return _Round(
             here=here,
@@ -339,7 +296,7 @@ class _Minimiser(NamedTuple):
             stall=stall,
             descending=escape | fell & ~arrived,
             settled=settled | arrived,
-            blurred=jnp.where(task.testing, blurred, old.blurred & confirmed),
+            blurred=jnp.where(testing, blurred, old.blurred & confirmed),
             steps=steps,
             finished=~escape & ~arrived & (~unsettled | (stall.idle >= _IDLE_ROUNDS)),
         )
