@@ -1,6 +1,7 @@
 """The correction matrix fitted end to end, through the runs of the corrected model."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .._isolation import isolated
 from .._krylov import solve_symmetric
 from .._minimise._driver import Minimum, Search, minimise
 from .._minimise._objective import Objective
-from .._problem._builder import Inputs, Posed, build_problem, pose, required
+from .._problem._builder import Inputs, Posed, as_args, build_problem, pose, required
 from .._problem._covariance import Covariance, InverseCovariance
 from .._problem._layout import float_trees
 from .._problem._mechanics import ControlProblem
@@ -83,18 +84,20 @@ def train_correction(
     if function is None and model_args is not None:
         raise ValueError("`model_args` need a `transition` that is a function")
     trees = {"observations": observations, "x0": x0, "observation_cov": observation_cov}
-    trees |= {"forcing": forcing} | ({} if function else {"transition": transition})
-    trees |= {} if is_automatic(ridge) else {"ridge": ridge}
-    for name in {"transition", "ridge"} & set(trees):
-        required(name, trees[name])
-    arrays = {"observation_matrix": observation_matrix, "initial_matrix": initial_matrix}
-    floats = float_trees(x0, trees, arrays | {"max_growth": max_growth}, missing=["observations"])
+    arrays = {} if function else {"transition": transition}
+    arrays |= {} if is_automatic(ridge) else {"ridge": ridge}
+    for name, value in (trees | arrays).items():
+        required(name, value)
+    arrays |= {"observation_matrix": observation_matrix, "initial_matrix": initial_matrix}
+    arrays |= {"max_growth": max_growth}
+    floats = float_trees(x0, trees | {"forcing": forcing}, arrays, missing=["observations"])
     mask = None if mask is None else as_flags("mask", mask)
     form = Form(floats.pop("ridge", None), floats.pop("max_growth"), structure, mask, windows)
     search = Search(optimizer, _MOST_STEPS if max_steps is None else max_steps, tolerance).checked()
-    guess, inputs = floats.pop("initial_matrix"), floats | {"model_args": model_args}
+    guess = floats.pop("initial_matrix")
+    inputs = Inputs(**floats, model_args=as_args("model_args", model_args))
     operators = None if function is None else Operators(function)
-    posed = _pose_runs(operators, Inputs(**inputs).converted(), as_switch("many", many))
+    posed = _pose_runs(operators, inputs, as_switch("many", many))
     # The search is compiled apart, so a call and its gradient trace and compile it once.
     return _finish(posed, form, guess, _search(*frozen((posed, form, guess, search))))
 
@@ -282,9 +285,5 @@ def _change_of_minimum(point: Array, given: tuple, change: tuple) -> Array:
     training, scale = given
     drift = jvp_of(lambda training: training.evaluate(point).gradient, training, change[0])
     _, hessian = jax.linearize(lambda point: training.evaluate(point).gradient, point)
-    return jax.lax.custom_linear_solve(
-        hessian,
-        -drift,
-        lambda product, right: solve_symmetric(product, right, scale),
-        symmetric=True,
-    )
+    solve = partial(solve_symmetric, scale=scale)
+    return jax.lax.custom_linear_solve(hessian, -drift, solve, symmetric=True)
