@@ -22,9 +22,9 @@ from ..._numerics._linalg import dot, invert_definite, matmul, matvec, symmetris
 from .._arguments import apply
 from .._problem._covariance import InverseCovariance, square_root
 from .._problem._mechanics import ControlProblem, Datum
-from ._quadratic import start_mean
+from ._quadratic import control_price, start_mean, start_spread
 from ._spread import Spread, condition, in_state, log_det
-from ._sweep import ControlLaw, Plant, Quadratic, as_matrix, control_hessian, each_times, run_affine
+from ._sweep import ControlLaw, Plant, as_matrix, control_hessian, each_times, run_affine
 
 
 class Uncertainty(NamedTuple):
@@ -41,7 +41,7 @@ def uncertainty_of(problem: ControlProblem, law: ControlLaw, cost: Array) -> Unc
         lagged = matmul(loop, covariance)
         return matmul(lagged, loop.T) + noise, (covariance, lagged)
 
-    plant = law.quadratic.plant.stacked(len(law.later))
+    plant = law.plant.stacked(len(law.later))
     noise, log_dets = jax.vmap(_left_in_controls)(plant, law.later)
     first = jnp.zeros_like(law.first) if law.start is None else law.start.covariance
     last, (covariances, lagged) = jax.lax.scan(step, first, (law.gains.closed_loop, noise))
@@ -70,7 +70,7 @@ def sample_departures(law: ControlLaw, key: Array, count: int) -> Float[Array, "
             first = draw(law.start.covariance[None], for_start)[0]
         if steps:
             noise = draw(law.gains.covariance, for_steps)
-            pushes = each_times(law.quadratic.plant.control_matrix, noise)
+            pushes = each_times(law.plant.control_matrix, noise)
         loops = law.gains.closed_loop
         last, states = run_affine(loops, pushes, first, backwards=False, parallel=False)
         return jnp.concatenate([states, last[None]])
@@ -114,11 +114,9 @@ class _Belief(NamedTuple):
         return jnp.where(diffuse, jnp.nan, self.mean), covariance
 
 
-def kalman_filter(
-    problem: ControlProblem, quadratic: Quadratic
-) -> tuple[Filtered, Bool[Array, ""]]:
+def kalman_filter(problem: ControlProblem) -> tuple[Filtered, Bool[Array, ""]]:
     """The results, and whether they kept their digits, which a huge finite variance takes."""
-    start, mean, size = quadratic.start, start_mean(problem), len(problem.x0)
+    start, mean, size = start_spread(problem), start_mean(problem), len(problem.x0)
     zeros = jnp.zeros_like(mean, shape=(size, size))
     belief = _Belief(mean, zeros, zeros, None)
     if start is not None:
@@ -139,7 +137,7 @@ def kalman_filter(
         )
         return carried, (Filtered(*shown(before), *shown(after), innovations), sound.all())
 
-    plant = quadratic.plant.stacked(len(problem.drives.forcing))
+    plant = Plant(problem.drives.args, problem.drives.control_matrix, control_price(problem))
     steps = plant.transition, jax.vmap(Plant.noise)(plant), problem.drives.forcing
     # A step of zeros follows the last time, and is never read.
     steps = [jnp.pad(stack, [(0, 1)] + [(0, 0)] * (stack.ndim - 1)) for stack in steps]
@@ -180,15 +178,13 @@ def _learn(belief: _Belief, observation: tuple) -> tuple[_Belief, tuple[Array, A
 
     epsilon = jnp.finfo(mean.dtype).eps
     rounding += epsilon * jnp.diag(abs(covariance.diagonal()))
-    after = _Belief(
-        mean + gain * error, left_of(covariance, 1), frozen(left_of(rounding, 0)), open_
-    )
+    mean += gain * error
+    after = _Belief(mean, left_of(covariance, 1), frozen(left_of(rounding, 0)), open_)
     # A variance of zero is all rounding from the start, and no fault.
     was_blurred = rounding.diagonal() >= epsilon**0.25 * covariance.diagonal()
     is_clear = after.rounding.diagonal() <= epsilon**0.25 * after.covariance.diagonal()
-    sound = (was_blurred | is_clear).all() & (
-        dot(row, matvec(rounding, row)) <= epsilon**0.25 * variance
-    )
+    sound = dot(row, matvec(rounding, row)) <= epsilon**0.25 * variance
+    sound &= (was_blurred | is_clear).all()
     return after, (jnp.where(present, error * jax.lax.rsqrt(variance), jnp.nan), sound)
 
 

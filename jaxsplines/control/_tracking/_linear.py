@@ -23,7 +23,7 @@ from ._kalman import Filtered, Uncertainty, kalman_filter, sample_departures, un
 from ._quadratic import control_price, minimum_cost, start_spread, state_weight, transitions
 from ._refinement import optimal_path
 from ._results import Tracking
-from ._sweep import ControlLaw, Plant, Quadratic, each_times, riccati_sweep
+from ._sweep import ControlLaw, Plant, each_times, riccati_sweep
 
 
 class Wanted(NamedTuple):
@@ -126,11 +126,11 @@ def require_one_price(control_weight: object, model_error_cov: object) -> None:
 
 def _track(problem: ControlProblem, parallel: bool, wanted: Wanted) -> Tracking:
     problem = problem.with_dense_observation_weights()
-    law = riccati_sweep(quadratic_of(problem if wanted.needs_law else frozen(problem)), parallel)
+    law = _law_of(problem if wanted.needs_law else frozen(problem), parallel)
     return follow(problem, law, parallel, wanted)
 
 
-def quadratic_of(problem: ControlProblem) -> Quadratic:
+def _law_of(problem: ControlProblem, parallel: bool) -> ControlLaw:
     """The part of a linear problem that needs no observed values."""
     plant = Plant(transitions(problem), problem.drives.control_matrix, control_price(problem))
     precision = problem.data.precision
@@ -138,7 +138,7 @@ def quadratic_of(problem: ControlProblem) -> Quadratic:
         weights = jnp.where(precision.present, precision.inverse, 0)
     else:
         weights = jax.vmap(partial(state_weight, problem, state=problem.x0))(problem.data)
-    return Quadratic(plant, weights, start_spread(problem))
+    return riccati_sweep(plant, weights, start_spread(problem), parallel)
 
 
 def follow(problem: ControlProblem, law: ControlLaw, parallel: bool, wanted: Wanted) -> Tracking:
@@ -148,7 +148,7 @@ def follow(problem: ControlProblem, law: ControlLaw, parallel: bool, wanted: Wan
     spread = uncertainty_of(problem, law, cost) if wanted.uncertainty else Uncertainty()
     forwards, samples = Filtered(), None
     if wanted.filtering:
-        forwards, is_sound = kalman_filter(problem, quadratic_of(problem))
+        forwards, is_sound = kalman_filter(problem)
         settled &= is_sound
     if wanted.key is not None:
         samples = restore(path.states[None] + sample_departures(law, wanted.key, wanted.samples))
@@ -266,7 +266,7 @@ def _with_blank_data(inputs: Inputs) -> Inputs:
 
 def _gains(problem: ControlProblem, parallel: bool) -> Gains:
     problem = problem.with_dense_observation_weights()
-    law = riccati_sweep(quadratic_of(problem), parallel)
+    law = _law_of(problem, parallel)
     status = first_failure(
         (problem.status != Status.OK, problem.status),
         (~law.determined, Status.SINGULAR),

@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._numerics._arrays import Checked, Given, as_floats, as_integer, require_shape
 from ..._numerics._implicit import frozen, implicit, jvp_of
@@ -19,7 +19,6 @@ from .._problem._operators import Map, Operators, require_second_derivatives
 from ._kalman import Uncertainty, uncertainty_of
 from ._linear import require_one_price
 from ._quadratic import (
-    Curvature,
     control_price,
     curvature,
     linear_plant,
@@ -32,7 +31,7 @@ from ._quadratic import (
 from ._results import NonlinearTracking
 from ._search import search
 from ._spread import Spread
-from ._sweep import ControlLaw, Path, Quadratic, each_times, path_change, riccati_sweep
+from ._sweep import ControlLaw, Path, each_times, path_change, riccati_sweep
 
 # An error is too large beyond the sum of these shares: of the deviation that a time's observations
 # give the variable, of its range along the path, and of its own rounding error.
@@ -142,10 +141,10 @@ def _track(
     require_second_derivatives(problem.operators, "`track_nonlinear`")
     problem = problem.with_dense_weights()
     found = search(frozen(problem), cold, max_steps, frozen(tolerance).astype(problem.x0.dtype))
-    path = with_derivatives(problem, found.path, found.sides)
+    path = implicit(found.path, (problem, found.sides), _change_of_path)
     # Only the uncertainty needs the law's derivatives.
     about = (problem, path) if uncertainty else (frozen(problem), found.path)
-    law = _gauss_newton_law(*about, found.sides)
+    law = _law_about(*about, found.sides, newton=False)
     status = first_failure(
         (found.status != Status.OK, found.status),
         (~law.gains.are_determined(), Status.NOT_CONVERGED),
@@ -179,12 +178,21 @@ def _track(
     )
 
 
-def _gauss_newton_law(problem: ControlProblem, path: Path, sides: Array | None) -> ControlLaw:
-    steps = problem.drives, path.states[:-1], path.controls, control_price(problem)
-    plant = jax.vmap(partial(linear_plant, problem))(*steps)
-    plant = jax.vmap(only_free)(plant, None if sides is None else sides == 0)
-    weights = jax.lax.map(lambda stage: state_weight(problem, *stage), (problem.data, path.states))
-    return riccati_sweep(Quadratic(plant, weights, start_spread(problem)), parallel=False)
+def _law_about(
+    problem: ControlProblem, path: Path, sides: Array | None, *, newton: bool
+) -> ControlLaw:
+    """The sweep of the conditions linearised about `path`: exactly, or as Gauss-Newton does."""
+    data, steps = problem.data, (problem.drives, path.states[:-1], path.controls)
+    plant = jax.vmap(partial(linear_plant, problem))(*steps, control_price(problem))
+    if newton:
+        earlier = at_time(data, slice(-1))
+        bends = jax.vmap(partial(curvature, problem))(earlier, *steps, path.costates[1:])
+        last = jax.hessian(problem.misfit, argnums=1)(at_time(data, -1), path.states[-1])
+        plant, weights = bends.bend(plant), jnp.concatenate([bends.states, last[None]])
+    else:
+        weights = jax.lax.map(lambda stage: state_weight(problem, *stage), (data, path.states))
+    plant = jax.vmap(only_free)(plant, sides)
+    return riccati_sweep(plant, weights, start_spread(problem), parallel=False)
 
 
 def _increments(problem: ControlProblem, path: Path) -> Float[Array, "steps n"]:
@@ -202,19 +210,12 @@ def _increments(problem: ControlProblem, path: Path) -> Float[Array, "steps n"]:
     return jnp.where(defined, path.states[1:] - unforced, jnp.nan)
 
 
-def with_derivatives(
-    problem: ControlProblem, path: Path, sides: Int[Array, "steps p"] | None
-) -> Path:
-    """`path`, which solves `problem` with controls held at the bounds that `sides` names.
-
-    Derivatives come from the optimality conditions rather than the iterations. Linearised about the
-    path, those are a linear tracking problem whose weights are the Hamiltonian's Hessians. So one
-    more sweep gives any derivative, in time linear in the horizon.
-    """
-    return implicit(path, (problem, sides), _change_of_path)
-
-
 def _change_of_path(path: Path, given: tuple, changes: tuple) -> Path:
+    """Derivatives from the optimality conditions rather than the iterations.
+
+    Linearised about the path, those conditions are a linear tracking problem whose weights are the
+    Hamiltonian's Hessians. So one more sweep gives any derivative, in time linear in the horizon.
+    """
     problem, sides = given
 
     def conditions(problem: ControlProblem) -> tuple[Path, Array]:
@@ -224,7 +225,7 @@ def _change_of_path(path: Path, given: tuple, changes: tuple) -> Path:
         return slopes, _held(problem, path.controls, sides)
 
     residuals, bound_change = jvp_of(conditions, problem, changes[0])
-    change = path_change(_newton_law(problem, path, sides), residuals, parallel=False)
+    change = path_change(_law_about(problem, path, sides, newton=True), residuals, parallel=False)
     return Path(change.states, change.controls + bound_change, change.costates)
 
 
@@ -246,19 +247,6 @@ def _lagrangian(path: Path, problem: ControlProblem, sides: Array | None) -> Arr
     return problem.cost(path.states, controls) + jnp.sum(path.costates * defects)
 
 
-def _newton_law(problem: ControlProblem, path: Path, sides: Array | None) -> ControlLaw:
-    """The sweep of the conditions linearised about `path`."""
-    steps = problem.drives, path.states[:-1], path.controls
-    data = at_time(problem.data, slice(-1))
-    bends = jax.vmap(partial(curvature, problem))(data, *steps, path.costates[1:])
-    last = jax.hessian(problem.misfit, argnums=1)(at_time(problem.data, -1), path.states[-1])
-    plant = jax.vmap(partial(linear_plant, problem))(*steps, control_price(problem))
-    free = None if sides is None else sides == 0
-    plant = jax.vmap(only_free)(jax.vmap(Curvature.bend)(bends, plant), free)
-    weights = jnp.concatenate([bends.states, last[None]])
-    return riccati_sweep(Quadratic(plant, weights, start_spread(problem)), parallel=False)
-
-
 def is_blurred(path: Path, law: ControlLaw) -> Bool[Array, ""]:
     """Whether rounding the states moves the optimal path too far; `law` is the sweep about it.
 
@@ -267,16 +255,13 @@ def is_blurred(path: Path, law: ControlLaw) -> Bool[Array, ""]:
     """
     states = path.states
     rounding = jnp.finfo(states.dtype).eps / 2 * abs(states)
-    pushes = jnp.pad(
-        each_times(law.quadratic.plant.control_matrix, path.controls), ((1, 0), (0, 0))
-    )
-    forcing = rounding * fixed_noise(states.shape, states.dtype) - jnp.clip(
-        pushes, -rounding, rounding
-    )
+    pushes = jnp.pad(each_times(law.plant.control_matrix, path.controls), ((1, 0), (0, 0)))
+    lost = jnp.clip(pushes, -rounding, rounding)
+    forcing = rounding * fixed_noise(states.shape, states.dtype) - lost
     residuals = Path(jnp.zeros_like(states), jnp.zeros_like(path.controls), forcing)
     errors = abs(path_change(law, residuals, parallel=False).states)
 
-    weights = law.quadratic.state_weights.diagonal(axis1=1, axis2=2)
+    weights = law.state_weights.diagonal(axis1=1, axis2=2)
     times_seen = jnp.maximum(jnp.sum(weights > 0, axis=0, dtype=states.dtype), 1)
     deviations = (weights.sum(axis=0) / times_seen) ** -0.5
     allowed = _OF_DEVIATION * deviations + _OF_RANGE * jnp.ptp(states, axis=0)

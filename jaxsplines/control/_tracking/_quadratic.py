@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from ..._numerics._implicit import frozen
 from ..._numerics._linalg import dot
@@ -129,11 +129,11 @@ def curvature(
     return Curvature(states, cross, controls)
 
 
-def only_free(plant: Plant, free: Bool[Array, " p"] | None) -> Plant:
+def only_free(plant: Plant, sides: Int[Array, " p"] | None) -> Plant:
     """One step's plant, in which controls that are held at a bound have no effect."""
-    if free is None or isinstance(plant.price, Spread):
+    if sides is None or isinstance(plant.price, Spread):
         return plant
-    matrix = plant.control_matrix
+    matrix, free = plant.control_matrix, sides == 0
     matrix = jnp.eye(len(free), dtype=plant.price.dtype) if matrix is None else matrix
     cross = None if plant.cross is None else jnp.where(free[:, None], plant.cross, 0)
     matrix = jnp.where(free[None], matrix, 0)

@@ -79,9 +79,8 @@ def _residuals(problem: ControlProblem, path: Path) -> Path:
     drives, price, start = problem.drives, control_price(problem), start_spread(problem)
     # Weighing the errors, not the states and the data apart, keeps their small difference.
     adjoint = jax.vmap(problem.misfit_gradient)(problem.data, path.states) - path.costates
-    adjoint += jnp.pad(
-        each_times(transitions(problem), path.costates[1:], transpose=True), ((0, 1), (0, 0))
-    )
+    carried = each_times(transitions(problem), path.costates[1:], transpose=True)
+    adjoint += jnp.pad(carried, ((0, 1), (0, 0)))
     slopes = control_slopes(drives.control_matrix, path.costates[1:])
     if isinstance(price, Spread):
         stationarity = path.controls + each_times(price.matrix, slopes)
@@ -93,9 +92,8 @@ def _residuals(problem: ControlProblem, path: Path) -> Path:
     if start is not None:
         first = jnp.where(start.diffuse, 0, first - matvec(start.matrix, path.costates[0]))
         # A diffuse variable's condition is that its first costate is zero.
-        adjoint += jnp.pad(
-            jnp.where(start.diffuse, path.costates[0], 0)[None], ((0, len(defects)), (0, 0))
-        )
+        unmet = jnp.where(start.diffuse, path.costates[0], 0)
+        adjoint += jnp.pad(unmet[None], ((0, len(defects)), (0, 0)))
     return Path(adjoint, stationarity, jnp.concatenate([first[None], defects]))
 
 

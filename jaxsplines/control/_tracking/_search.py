@@ -155,7 +155,7 @@ def best_policy(
         plant = bend.bend(linear_plant(problem, drive, state, control, price))
         move = _best_move(plant, later, control, drive.weigh(control), bounds, accuracy)
 
-        free = only_free(plant, None if move.sides is None else move.sides == 0)
+        free = only_free(plant, move.sides)
         riccati, gains = riccati_step(later.riccati, free, bend.states)
         moved = later.costate + matvec(later.riccati, apply(plant.control_matrix, move.change))
         costate = problem.misfit_gradient(datum, state) + matvec(plant.transition.T, moved)

@@ -57,14 +57,6 @@ class Plant(eqx.Module):
         return apply(self.control_matrix, solve_definite(as_matrix(self.price), reach.T))
 
 
-class Quadratic(eqx.Module):
-    """The part of a problem that holds no data. Without `start`, the initial state is fixed."""
-
-    plant: Plant
-    state_weights: Float[Array, "times ..."]
-    start: Spread | None
-
-
 class StepGains(eqx.Module):
     """The feedback `K`, `M - B K`, and the covariance `(C + B' P B)^-1` left in the controls."""
 
@@ -79,13 +71,14 @@ class StepGains(eqx.Module):
 
 
 class ControlLaw(eqx.Module):
-    """A quadratic with its gains and its Riccati matrices, `P[0]` apart from the `later` ones.
+    """A plant and `F`, with the gains and Riccati matrices, `P[0]` apart from the `later` ones.
 
     `start` is the uncertainty left in a free initial state. `determined` says whether that, and
     the controls, stand clear of rounding error.
     """
 
-    quadratic: Quadratic
+    plant: Plant
+    state_weights: Float[Array, "times ..."]
     first: Float[Array, "n n"]
     later: Float[Array, "steps n n"]
     gains: StepGains
@@ -136,13 +129,14 @@ def riccati_step(
     return state_weight + riccati, gains
 
 
-def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
-    """Everything that does not depend on the data."""
-    plant, state_weights, start = quadratic.plant, quadratic.state_weights, quadratic.start
+def riccati_sweep(
+    plant: Plant, state_weights: Array, start: Spread | None, parallel: bool
+) -> ControlLaw:
+    """Everything that does not depend on the data. Without `start`, the initial state is fixed."""
     if parallel and len(state_weights) > 1:
-        plant = plant.stacked(len(state_weights) - 1)
-        later = _later_riccati_in_parallel(plant, jax.vmap(as_matrix)(state_weights))
-        earlier, gains = jax.vmap(riccati_step)(later, plant, state_weights[:-1])
+        stack = plant.stacked(len(state_weights) - 1)
+        later = _later_riccati_in_parallel(stack, jax.vmap(as_matrix)(state_weights))
+        earlier, gains = jax.vmap(riccati_step)(later, stack, state_weights[:-1])
         first = earlier[0]
     else:
         steady = plant.transition if plant.transition.ndim == 2 else None
@@ -163,7 +157,7 @@ def riccati_sweep(quadratic: Quadratic, parallel: bool) -> ControlLaw:
     determined = gains.are_determined()
     if left is not None:
         determined &= has_full_rank(left.inflation, jnp.asarray(len(state_weights)))
-    return ControlLaw(quadratic, first, later, gains, left, determined)
+    return ControlLaw(plant, state_weights, first, later, gains, left, determined)
 
 
 def merge_stretches(second: tuple, first: tuple) -> tuple:
@@ -229,7 +223,7 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
 
     The controls' condition is on `C u + B' costate`, or with a covariance on `u + Q B' costate`.
     """
-    plant, gains, reach = law.quadratic.plant, law.gains, law.quadratic.plant.control_matrix
+    plant, gains, reach = law.plant, law.gains, law.plant.control_matrix
     x0, forcing, pulls = residuals.costates[0], residuals.costates[1:], -residuals.states
     slopes, shift = residuals.controls, 0
     if isinstance(plant.price, Spread):
@@ -251,11 +245,8 @@ def path_change(law: ControlLaw, residuals: Path, parallel: bool) -> Path:
     last, states = run_affine(loops, moves, x0, backwards=False, parallel=parallel)
     controls = planned - each_times(gains.feedback, states) - shift
     states = jnp.concatenate([states, last[None]])
-    costates = (
-        matvec(law.first, x0)[None] - offset[None],
-        each_times(law.later, states[1:]) - offsets,
-    )
-    return Path(states, controls, jnp.concatenate(costates))
+    first, later = matvec(law.first, x0) - offset, each_times(law.later, states[1:]) - offsets
+    return Path(states, controls, jnp.concatenate([first[None], later]))
 
 
 def run_affine(
