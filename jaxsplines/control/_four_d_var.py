@@ -29,13 +29,7 @@ from ._minimise._objective import Objective
 from ._problem._builder import Inputs, solve_with
 from ._problem._covariance import Covariance, InverseCovariance, Root
 from ._problem._mechanics import ControlProblem, Prior
-from ._problem._operators import (
-    Adjoint,
-    Map,
-    Operators,
-    require_second_derivatives,
-    require_tangents,
-)
+from ._problem._operators import Adjoint, Map, Operators
 
 
 class Analysis(eqx.Module):
@@ -126,14 +120,15 @@ def four_d_var(
     """
     if background is not None and background_cov is None:
         raise ValueError("give both `background` and `background_cov`, or only the covariance")
+    cycling = ()
     if window is not None:
         if background_cov is None:
             raise ValueError("cycling with `window` needs a `background_cov`")
         length = as_integer("window", window, least=1)
         stride = length if shift is None else as_integer("shift", shift, least=1)
-        window, shift = length, stride
         if stride > length:
-            raise ValueError(f"a `shift` of {shift} would skip data between windows of {window}")
+            raise ValueError(f"a `shift` of {stride} would skip data between windows of {length}")
+        cycling = length, stride
     elif shift is not None:
         raise ValueError("`shift` needs a `window`")
     if key is not None:
@@ -151,17 +146,17 @@ def four_d_var(
     )
     operators = Operators(model, observation_operator, model_adjoint, observation_adjoint)
     search = Search(optimizer, max_steps, tolerance, incremental, max_inner_steps).checked()
-    options = search, background is not None, window, shift, key
+    options = search, background is not None, cycling, key
     return solve_with(_analyse, operators, inputs, terminal, *options, search=_search)
 
 
 def _search(
-    problem: ControlProblem, search: Search, guessed: bool, window: int | None, _: Any, key: Any
+    problem: ControlProblem, search: Search, guessed: bool, cycling: tuple, key: Any
 ) -> Minimum | None:
     """The minimum of a single window. In cycling, each search needs the analysis before it."""
     if search.incremental:
-        require_tangents(problem.operators)
-    if window is not None:
+        problem.operators.require_tangents()
+    if cycling:
         return None
     objective = Window.of(problem if key is None else perturbed(problem, key)[0])
     return minimise(objective, objective.first_guess(guessed), search)
@@ -171,42 +166,17 @@ def _analyse(
     problem: ControlProblem,
     search: Search,
     guessed: bool,
-    window: int | None,
-    shift: int | None,
+    cycling: tuple,
     key: Any,
     found: Minimum | None,
 ) -> Analysis:
     problem, drawn = (problem, 0.0) if key is None else perturbed(problem, key)
-    restore, forecasts, window_status = problem.layout.restore, None, None
     if found is not None:
-        solved = analyse_window(problem, found)
+        flat = analyse_window(problem, found)
     else:
-        assert window is not None and shift is not None
-        cycles = analyse_cycles(problem, guessed, window, shift, search)
-        solved, forecasts, window_status = (
-            cycles.joined,
-            restore(cycles.forecasts),
-            cycles.window_status,
-        )
-    return Analysis(
-        states=restore(solved.states),
-        increments=restore(solved.increments + drawn),
-        cost=solved.cost,
-        status=solved.status,
-        steps=solved.steps,
-        forecasts=forecasts,
-        window_status=window_status,
-    )
-
-
-class Solved(NamedTuple):
-    """One window's analysis, flat."""
-
-    states: Array
-    increments: Array
-    cost: Array
-    status: Array
-    steps: Array
+        flat = analyse_cycles(problem, search, guessed, *cycling)
+    restore = problem.layout.restore
+    return replace(flat, states=restore(flat.states), increments=restore(flat.increments + drawn))
 
 
 class Window(Objective):
@@ -221,10 +191,8 @@ class Window(Objective):
         origin, root = problem.background.mean, problem.background.root
         weight = jnp.ones(root.rank, origin.dtype)
         if root.diffuse is not None:
-            origin, weight = (
-                jnp.where(root.diffuse, problem.x0, origin),
-                jnp.where(root.diffuse, 0, weight),
-            )
+            origin = jnp.where(root.diffuse, problem.x0, origin)
+            weight = jnp.where(root.diffuse, 0, weight)
             root = replace(root, factor=jnp.where(root.diffuse[None], 1, root.factor))
         if problem.model_error is not None:
             errors = len(problem.first_controls) * problem.model_error.rank
@@ -239,9 +207,13 @@ class Window(Objective):
     def separable(self) -> bool:
         return self.root.is_diagonal
 
+    @property
+    def roots(self) -> list[Root]:
+        """That of the initial state, and any of the model errors."""
+        return [root for root in (self.root, self.problem.model_error) if root is not None]
+
     def resolution(self) -> Array:
-        roots = (root for root in (self.root, self.problem.model_error) if root is not None)
-        deviations = jnp.sqrt(jnp.concatenate([root.variances() for root in roots]))
+        deviations = jnp.sqrt(jnp.concatenate([root.variances() for root in self.roots]))
         if self.root.diffuse is not None:
             deviations = deviations.at[0].set(jnp.where(self.root.diffuse, 0, deviations[0]))
         ratios = jnp.where(deviations > 0, abs(self.origin)[None] / deviations, 0)
@@ -249,28 +221,20 @@ class Window(Objective):
 
     def departure(self, point: Array) -> Array:
         """`L v`."""
-        initial, model_error = (
-            self.root.times(point[None, : self.root.rank]),
-            self.problem.model_error,
-        )
-        if model_error is None:
-            return initial
-        errors = model_error.times(point[self.root.rank :].reshape(-1, model_error.rank))
-        return jnp.concatenate([initial, errors])
+        initial = self.root.times(point[None, : self.root.rank])
+        rest = point[self.root.rank :]
+        errors = (root.times(rest.reshape(-1, root.rank)) for root in self.roots[1:])
+        return jnp.concatenate([initial, *errors])
 
     def to_controls(self, costates: Array) -> Array:
         """`L' costates`."""
-        initial, model_error = self.root.transposed_times(costates[:1])[0], self.problem.model_error
-        if model_error is None:
-            return initial
-        return jnp.concatenate([initial, model_error.transposed_times(costates[1:]).ravel()])
+        parts = zip(self.roots, (costates[:1], costates[1:]), strict=False)
+        return jnp.concatenate([root.transposed_times(rows).ravel() for root, rows in parts])
 
     def excess(self, pulls: Array) -> Array:
         """Zero, with the derivative in the covariances; see `Root.excess`."""
-        initial, model_error = self.root.excess(pulls[:1]), self.problem.model_error
-        if model_error is None:
-            return initial
-        return jnp.concatenate([initial, model_error.excess(pulls[1:])])
+        parts = zip(self.roots, (pulls[:1], pulls[1:]), strict=False)
+        return jnp.concatenate([root.excess(rows) for root, rows in parts])
 
     def follow(self, departure: Array) -> Array:
         """The states."""
@@ -314,8 +278,8 @@ class Window(Objective):
         return jnp.pad(start, (0, len(self.weight) - root.rank))
 
 
-def analyse_window(problem: ControlProblem, found: Minimum) -> Solved:
-    """The analysis at the minimum that was `found`, differentiable in `problem`."""
+def analyse_window(problem: ControlProblem, found: Minimum) -> Analysis:
+    """The flat analysis at the minimum that was `found`, differentiable in `problem`."""
     window = Window.of(problem)
     fixed = frozen(window)
     # A variable that neither a prior nor the data determine moves with its first guess.
@@ -338,7 +302,7 @@ def analyse_window(problem: ControlProblem, found: Minimum) -> Solved:
         (True, found.status),
     )
     increments = jnp.zeros_like(states[1:]) if problem.model_error is None else departure[1:]
-    return Solved(states, increments, cost, status, found.steps)
+    return Analysis(states, increments, cost, status, found.steps)
 
 
 def _change_of_excess(_: tuple, given: tuple, change: tuple) -> tuple[Array, Array]:
@@ -357,11 +321,9 @@ def _conditions(window: Window, solution: tuple[Array, Array]) -> tuple[Array, A
 
 
 def _change_of_minimum(solution: tuple, given: tuple, change: tuple) -> tuple[Array, Array]:
-    require_second_derivatives(given[0].problem.operators, "differentiating `four_d_var`")
-    drift = jvp_of(
-        lambda window: _conditions(window.without_adjoints(), solution), given[0], change[0]
-    )
+    given[0].problem.operators.require_second_derivatives("differentiating `four_d_var`")
     window, scale = given[0].without_adjoints(), frozen(given[1])
+    drift = jvp_of(lambda old: _conditions(old.without_adjoints(), solution), given[0], change[0])
     _, linear = jax.linearize(lambda solution: _conditions(window, solution), solution)
     no_point, no_pulls = (jnp.zeros_like(part) for part in solution)
 
@@ -396,14 +358,6 @@ def perturbed(problem: ControlProblem, key: Any) -> tuple[ControlProblem, Array 
     return replace(problem, background=prior, data=data, drives=drives), errors
 
 
-class Cycles(NamedTuple):
-    """The windows joined, with the runs from their backgrounds and their own statuses."""
-
-    joined: Solved
-    forecasts: Array
-    window_status: Array
-
-
 class _Handover(NamedTuple):
     """What a window passes on. `errors` are the model errors that it found in the overlap."""
 
@@ -414,8 +368,8 @@ class _Handover(NamedTuple):
 
 
 def analyse_cycles(
-    problem: ControlProblem, guessed: bool, length: int, shift: int, search: Search
-) -> Cycles:
+    problem: ControlProblem, search: Search, guessed: bool, length: int, shift: int
+) -> Analysis:
     """Analyse windows of `length` steps, `shift` apart. Each observation is used by one only."""
     assert problem.background is not None
     steps, root = len(problem.first_controls), problem.background.root
@@ -428,10 +382,8 @@ def analyse_cycles(
         times = begin + offsets
         fresh = (times <= steps) & ((begin == 0) | (offsets > length - shift))
         during = jnp.minimum(times[:-1], steps - 1)
-        data, drives = (
-            at_time(problem.data, jnp.minimum(times, steps)),
-            at_time(problem.drives, during),
-        )
+        data = at_time(problem.data, jnp.minimum(times, steps))
+        drives = at_time(problem.drives, during)
         precision = replace(data.precision, present=data.precision.present & fresh[:, None])
         return replace(
             problem,
@@ -443,20 +395,15 @@ def analyse_cycles(
             first_controls=problem.first_controls[:length],
         )
 
-    def cycle(given: _Handover, begin: Array) -> tuple[_Handover, tuple[Solved, Array]]:
+    def cycle(given: _Handover, begin: Array) -> tuple[_Handover, tuple[Analysis, Array]]:
         part = cut(begin, given)
         found = minimise(*frozen((Window.of(part), given.start)), search)
         solved = analyse_window(part, found)
-        solved = solved._replace(increments=solved.increments + given.errors)
-        background, errors = (
-            solved.states[shift],
-            jnp.pad(solved.increments[shift:], ((0, shift), (0, 0))),
-        )
-        forecast = part.run(given.background, part.first_controls)
-        return _Handover(background, background, errors, jnp.zeros_like(given.start)), (
-            solved,
-            forecast,
-        )
+        solved = replace(solved, increments=solved.increments + given.errors)
+        background = solved.states[shift]
+        errors = jnp.pad(solved.increments[shift:], ((0, shift), (0, 0)))
+        handover = _Handover(background, background, errors, jnp.zeros_like(given.start))
+        return handover, (solved, part.run(given.background, part.first_controls))
 
     errors = jnp.zeros_like(problem.drives.forcing[:length])
     first = _Handover(problem.x0, problem.background.mean, errors, jnp.zeros(0))
@@ -473,11 +420,12 @@ def analyse_cycles(
         (failed.any(), solved.status[failed.argmax()]),
         ((solved.status != Status.OK).any(), Status.NOT_CONVERGED),
     )
-    joined = Solved(
-        solved.states[which, place],
-        solved.increments[which[1:], place[1:] - 1],
-        solved.cost.sum(),
-        status,
-        solved.steps.sum(dtype=jnp.int32),
+    return Analysis(
+        states=solved.states[which, place],
+        increments=solved.increments[which[1:], place[1:] - 1],
+        cost=solved.cost.sum(),
+        status=status,
+        steps=solved.steps.sum(dtype=jnp.int32),
+        forecasts=problem.layout.restore(forecasts[which, place]),
+        window_status=solved.status,
     )
-    return Cycles(joined, forecasts[which, place], solved.status)

@@ -235,9 +235,7 @@ def solve_with(
     return _finish(solver, posed, terminal, (*options, found))
 
 
-@eqx.filter_jit
-def _pose(operators: Operators | None, inputs: Inputs) -> Posed:
-    return pose(operators, inputs)
+_pose = eqx.filter_jit(pose)
 
 
 @quick_jit

@@ -1,5 +1,6 @@
 """Covariances in the form that they were given: their square roots, and their inverses."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -213,13 +214,15 @@ def square_root(
         matrices = jax.vmap(symmetrise)(given)
         finite = all_finite(matrices)
         # The decomposition need not end on values that are not finite.
-        factor, sound = jax.vmap(_matrix_root)(frozen(jnp.where(finite, matrices, 0)))
+        held = frozen(jnp.where(finite, matrices, 0))
+        deviations, roots, vectors, sound = jax.vmap(_spectrum)(held)
+        factor = deviations[:, :, None] * vectors * roots[:, None]
         return Root(factor, matrices, None, size, dtype), finite, sound.all()
     if given.factor is None:
-        diffuse = jnp.isposinf(given.diagonal[0]) if may_be_diffuse else None
-        variances = (
-            given.diagonal if diffuse is None else jnp.where(diffuse[None], 0, given.diagonal)
-        )
+        variances, diffuse = given.diagonal, None
+        if may_be_diffuse:
+            diffuse = jnp.isposinf(variances[0])
+            variances = jnp.where(diffuse[None], 0, variances)
         root = Root(_safe_sqrt(frozen(variances)), variances, diffuse, size, dtype)
         return root, all_finite(variances), (variances >= 0).all()
     if not callable(given.factor):
@@ -249,11 +252,6 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array, Array]:
     sound &= ((deviations > 0)[:, None] | (matrix == 0)).all()
     # A negative eigenvalue is rounding error, and so are the positive ones that are no larger.
     return deviations, _safe_sqrt(jnp.where(values > -values[0], values, 0)), vectors, sound
-
-
-def _matrix_root(matrix: Array) -> tuple[Array, Array]:
-    deviations, roots, vectors, sound = _spectrum(matrix)
-    return deviations[:, None] * vectors * roots[None], sound
 
 
 def _moving_root(matrix: Array) -> Array:
@@ -340,12 +338,9 @@ def solve_with_root(root: Root, rough: InverseCovariance, errors: Array) -> Arra
         return jnp.where(rough.present, root.times(root.transposed_times(rows)), 0).ravel()
 
     scale = frozen(jax.vmap(InverseCovariance.sharpness)(rough)).ravel()
-    return jax.lax.custom_linear_solve(
-        product,
-        jnp.where(rough.present, errors, 0).ravel(),
-        lambda product, right: solve_symmetric(product, right, scale),
-        symmetric=True,
-    ).reshape(errors.shape)
+    right, solve = jnp.where(rough.present, errors, 0), partial(solve_symmetric, scale=scale)
+    found = jax.lax.custom_linear_solve(product, right.ravel(), solve, symmetric=True)
+    return found.reshape(errors.shape)
 
 
 class Smoother(eqx.Module):

@@ -93,9 +93,8 @@ def float_trees(
             if callable(leaf) and label.endswith(".factor"):
                 continue
             if name in may_count and path and _is_discrete(leaf):
-                counters[label] = jnp.asarray(
-                    leaf if type(leaf) is int else real_array(label, leaf)
-                )
+                whole = leaf if type(leaf) is int else real_array(label, leaf)
+                counters[label] = jnp.asarray(whole)
                 continue
             parts = {label: leaf}
             if name in may_be_complex and _is_complex(leaf):
@@ -233,18 +232,19 @@ class TreeLayout(eqx.Module):
         for index, leaf in leaves.items():
             if not (self.is_array and self.shapes == ((1,),) and leaf.shape == leading):
                 require_shape(name, leaf, (*leading, *self.shapes[index]))
-        return self._join(name, leaves, leading, _float_dtype(leaves))
+        return self._join(name, leaves, leading)
 
     def flatten_result(self, name: str, result: Any, dtype: Any) -> Array:
         """What the user's function called `name` returned, as a vector."""
-        leaves = self._leaves(name, "return", result)
-        for index, leaf in leaves.items():
+        parts = []
+        for index, leaf in self._leaves(name, "return", result).items():
             shape, kind = self.shapes[index], self.kinds[index]
-            found = to_reals(f"{name}(...)", leaf, kind, dtype).shape
-            found = found[:-1] if width_of(kind) > 1 else found
+            reals = to_reals(f"{name}(...)", leaf, kind, dtype)
+            found = reals.shape[:-1] if width_of(kind) > 1 else reals.shape
             if (found or (1,)) != (shape or (1,)):
                 raise ValueError(f"`{name}` must return shape {shape}, not {found}")
-        return self._join(name, leaves, (), dtype)
+            parts.append(reals.ravel())
+        return jnp.concatenate(parts)
 
     def spread(self, name: str, tree: Any, times: int, *, to_both_parts: bool = False) -> Array:
         """A value for each entry, as `(n,)`, or `(times, n)` if any of them varies in time.
@@ -265,9 +265,10 @@ class TreeLayout(eqx.Module):
             if to_both_parts and self.kinds[index] == COMPLEX:
                 leaf = jax.lax.complex(leaf, leaf)
             leaves[index] = jnp.broadcast_to(leaf, (*leading, *self.shapes[index]))
-        return self._join(name, leaves, leading, _float_dtype(leaves))
+        return self._join(name, leaves, leading)
 
-    def _join(self, name: str, leaves: dict, leading: tuple[int, ...], dtype: Any) -> Array:
+    def _join(self, name: str, leaves: dict, leading: tuple[int, ...]) -> Array:
+        dtype = jnp.finfo(next(iter(leaves.values())).dtype).dtype  # the first variable's, as real
         parts = [
             to_reals(name, leaves[index], self.kinds[index], dtype).reshape(*leading, length)
             for index, length in self._lengths().items()
@@ -287,8 +288,3 @@ class TreeLayout(eqx.Module):
                 wanted = "one array" if self.is_array else f"the structure {self.structure}"
                 raise ValueError(f"`{name}` must {verb} {wanted}, not {jax.tree.structure(tree)}")
         return leaves
-
-
-def _float_dtype(leaves: dict[int, Array]) -> Any:
-    """That of the first variable's real part."""
-    return jnp.finfo(next(iter(leaves.values())).dtype).dtype

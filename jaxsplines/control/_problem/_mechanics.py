@@ -136,11 +136,6 @@ class ControlProblem(eqx.Module):
         energy = self.misfit(datum, state) + drive.cost(control)
         return energy + dot(next_costate, self.advance(drive, state, control))
 
-    def costate(self, datum: Datum, drive: Drive, state: Array, next_costate: Array) -> Array:
-        """The adjoint dynamics, (2.21): the Hamiltonian's gradient in the state."""
-        carried = self.operators.step_back(state, drive.args, next_costate)
-        return carried + self.misfit_gradient(datum, state)
-
     @staticmethod
     def stationarity(drive: Drive, control: Array, next_costate: Array) -> Array:
         """`C u + B' costate`, (2.23): the Hamiltonian's gradient in the control."""
@@ -167,7 +162,7 @@ class ControlProblem(eqx.Module):
         return jax.vmap(InverseCovariance.weigh)(self.data.precision, errors)
 
     def costates(self, states: Array, weighted: Array) -> Float[Array, "times n"]:
-        """The costates for `R^-1 e`, backwards from the end, where (2.27) holds without `z[N]`."""
+        """(2.21) for `R^-1 e`, backwards from the end, where (2.27) holds without `z[N]`."""
 
         def step(later: Array, stage: tuple[Any, Array, Array]) -> tuple[Array, Array]:
             args, state, source = stage

@@ -84,24 +84,17 @@ class Operators(eqx.Module):
         """Check the functions on one time's arguments, and lift their closures into the tree."""
         require_type("model", self.model, Callable, "a function")
         seen = jnp.zeros(observed.size, state.dtype)
-        model = prepare("model", self.model, states, (states,), state, control, model_args)
-        observe = prepare(
-            "observation_operator",
-            self.observation_operator,
-            observed,
-            (states,),
-            state,
-            observation_args,
-        )
 
-        def adjoint(name: str, layout: TreeLayout, *arguments: Any) -> Any:
-            return prepare(name, getattr(self, name), states, (states, layout), state, *arguments)
+        def flat(name: str, result: TreeLayout, others: tuple, *arguments: Any) -> Any:
+            return prepare(name, getattr(self, name), result, (states, *others), state, *arguments)
 
+        model = flat("model", states, (), control, model_args)
+        observe = flat("observation_operator", observed, (), observation_args)
         return Operators(
             model,
             observe,
-            adjoint("model_adjoint", states, state, model_args),
-            adjoint("observation_adjoint", observed, seen, observation_args),
+            flat("model_adjoint", states, (states,), state, model_args),
+            flat("observation_adjoint", states, (observed,), seen, observation_args),
             self.controlled,
             _rules_of(lambda state: model(state, control, model_args), state),
             _rules_of(lambda x: observe(x, observation_args), state) if observe else Rules(),
@@ -136,25 +129,23 @@ class Operators(eqx.Module):
         name, rules = "observation_operator", self.observation_rules
         return _pull_back(name, rules, lambda x: self.observe(x, args), state, vector)
 
+    def require_second_derivatives(self, purpose: str) -> None:
+        """Raise `TypeError` unless JAX can differentiate the functions twice, in both modes."""
+        for name, rules in self.rules.items():
+            if not rules.second:
+                raise TypeError(
+                    f"{purpose} needs forward- and reverse-mode derivatives of `{name}`, to "
+                    f"second order; {_BOTH_MODES}"
+                )
 
-def require_second_derivatives(operators: Operators, purpose: str = "this function") -> None:
-    """Raise `TypeError` unless JAX can differentiate the functions twice, in both modes."""
-    for name, rules in operators.rules.items():
-        if not rules.second:
-            raise TypeError(
-                f"{purpose} needs forward- and reverse-mode derivatives of `{name}`, to second "
-                f"order; {_BOTH_MODES}"
-            )
-
-
-def require_tangents(operators: Operators) -> None:
-    """Raise `TypeError` unless JAX has the functions' tangent-linear versions."""
-    for name, rules in operators.rules.items():
-        if not rules.forward:
-            raise TypeError(
-                f"`incremental=True` needs the forward-mode derivative of `{name}`; leave it "
-                f"false, or {_BOTH_MODES}"
-            )
+    def require_tangents(self) -> None:
+        """Raise `TypeError` unless JAX has the functions' tangent-linear versions."""
+        for name, rules in self.rules.items():
+            if not rules.forward:
+                raise TypeError(
+                    f"`incremental=True` needs the forward-mode derivative of `{name}`; leave "
+                    f"it false, or {_BOTH_MODES}"
+                )
 
 
 def _rules_of(function: Callable[[Array], Array], state: Array) -> Rules:

@@ -15,7 +15,7 @@ from .._box import at_bounds
 from .._problem._builder import Inputs, solve_with
 from .._problem._covariance import Covariance
 from .._problem._mechanics import ControlProblem
-from .._problem._operators import Map, Operators, require_second_derivatives
+from .._problem._operators import Map, Operators
 from ._kalman import Uncertainty, uncertainty_of
 from ._linear import require_one_price
 from ._quadratic import (
@@ -138,7 +138,7 @@ def track_nonlinear(
 def _track(
     problem: ControlProblem, cold: bool, max_steps: int | Array, tolerance: Array, uncertainty: bool
 ) -> NonlinearTracking:
-    require_second_derivatives(problem.operators, "`track_nonlinear`")
+    problem.operators.require_second_derivatives("`track_nonlinear`")
     problem = problem.with_dense_weights()
     found = search(frozen(problem), cold, max_steps, frozen(tolerance).astype(problem.x0.dtype))
     path = implicit(found.path, (problem, found.sides), _change_of_path)
