@@ -364,6 +364,7 @@ class Smoother(eqx.Module):
         return (self.sd.astype(noise.dtype) * field).reshape(noise.shape)
 
 
+@partial(jax.jit, static_argnames=("order", "periodic"))
 def _along_rows(rows: Array, length_scale: Array, order: int, periodic: bool) -> Array:
     """Each point is a cell of unit width. The kernel's squares say what variance it is left."""
     size = rows.shape[1]
