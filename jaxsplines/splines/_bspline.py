@@ -5,7 +5,6 @@ the one supported on `knots[i]` to `knots[i + k]`. Equation numbers are those of
 """
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._numerics._arrays import Given, as_floats, as_integer, as_switch, require_shape
 from .._numerics._projection import base_interval, knots_are_sorted
 from . import _roots
-from ._curves import for_each, last_at_or_before, taylor, taylor_limit
+from ._curves import Layout, for_each, last_at_or_before, taylor, taylor_limit
 
 
 def checked_order(order: Any, knots: Array) -> int:
@@ -282,15 +281,10 @@ class BSpline(eqx.Module):
     def _points(self, name: str, x: Any) -> Array:
         return as_floats(**{name: x}, knots=self.knots, missing=[name])[0]
 
-    def _layout(self) -> tuple[int, tuple[int, ...]]:
-        return self.knots.ndim - 1, self.coefficients.shape[self.knots.ndim :]
+    def _layout(self) -> Layout:
+        return self.knots, self.coefficients.shape[self.knots.ndim :], ["coefficients"]
 
-    def _with_channels(self) -> list[str]:
-        return ["coefficients"]
-
-    @eqx.filter_jit
-    def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return for_each(self, lambda spline: function(spline, *arguments))
+    _compiled = eqx.filter_jit(for_each)
 
     def _pieces(self) -> _roots.Pieces:
         lower, upper = base_interval(self.knots, self.order)

@@ -12,20 +12,21 @@ from .._numerics._platform import by_platform
 
 _FEW_NODES, _BLOCK = 16, 2**14
 
+Layout = tuple[Array, tuple[int, ...], list[str]]
 
-def for_each(curves: Any, function: Callable[[Any], Any]) -> Any:
-    """`function` of each single curve, with the batch's axes first and the channels' last.
 
-    `curves._layout()` gives the number of batch axes and the shape of the channels, and
-    `curves._with_channels()` the names of the fields that have those.
+def for_each(curves: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(curve, *arguments)` of each, with the batch's axes first and the channels' last.
+
+    `curves._layout()` gives the knots, the channels' shape, and the fields that have channels.
     """
-    batch_rank, channels = curves._layout()
-    if batch_rank:
-        return jax.vmap(lambda member: for_each(member, function))(curves)
-    names = curves._with_channels()
+    knots, channels, names = curves._layout()
+    if knots.ndim > 1:
+        return jax.vmap(lambda member: for_each(member, function, *arguments))(curves)
 
     def single(*own: Any) -> Any:
-        return function(eqx.tree_at(lambda c: [getattr(c, n) for n in names], curves, list(own)))
+        curve = eqx.tree_at(lambda c: [getattr(c, n) for n in names], curves, list(own))
+        return function(curve, *arguments)
 
     return over_channels(single, channels, *(getattr(curves, name) for name in names))
 

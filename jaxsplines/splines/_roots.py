@@ -58,7 +58,7 @@ def _solutions(curve: Any, level: Float[Array, ""]) -> Array:
 
 def extrema(curve: Any) -> tuple[Array, Array]:
     """Where the curve turns, rising and padded with NaN, and its values there."""
-    pieces = frozen(curve)._pieces()
+    pieces, knots = frozen(curve)._pieces(), curve._layout()[0]
     breaks = _monotone_parts(pieces)
     rise = pieces.snapped(jnp.diff(pieces.at(breaks, 0)), 0)
     sense = jnp.where(pieces.real, jnp.sign(rise), 0).ravel()
@@ -70,8 +70,7 @@ def extrema(curve: Any) -> tuple[Array, Array]:
     x = implicit(x, (curve, jnp.zeros((), x.dtype)), partial(_change_of_root, 1))
     # A corner moves with its knot.
     is_corner = (starts == 0) & (pieces.snapped(pieces.at(starts, 1), 1) != 0)
-    corners = jnp.where(is_corner, curve._pieces().start, jnp.nan)
-    corners = _first(corners.ravel(), turns, turns.size)
+    corners = _first(jnp.where(is_corner, knots[:-1, None], jnp.nan).ravel(), turns, turns.size)
     x = jnp.where(jnp.isnan(corners), x, corners)
     found = ~jnp.isnan(x)
     return x, jnp.where(found, curve(jnp.where(found, x, pieces.start[0, 0])), jnp.nan)
@@ -112,7 +111,7 @@ def _zeros(pieces: Pieces, breaks: Array, derivative: int, level: Any) -> tuple[
 def _change_of_root(derivative: int, x: Array, problem: tuple, change: tuple) -> Array:
     """Zero for padding, and where the curve only touches the level."""
     curve, found = problem[0], ~jnp.isnan(x)
-    x = jnp.where(found, x, frozen(curve)._pieces().start[0, 0])
+    x = jnp.where(found, x, frozen(curve._layout()[0][0]))
     drift = jvp_of(lambda moved: moved[0](x, derivative) - moved[1], problem, change)
     rate = curve(x, derivative + 1)
     found &= jnp.abs(rate) > 0

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._numerics._arrays import Given, as_floats, broadcast_argument, choose, require_shape
 from .._numerics._implicit import frozen
 from .._status import Status, first_failure
-from ._curves import for_each, over_channels
+from ._curves import Layout, for_each, over_channels
 from ._nodes import checked_mask, tension_of
 from ._noisy_series import Series, Uncertainty, choose_noise, smooth
 from ._spline import Spline, finish_spline
@@ -42,21 +42,16 @@ class SmoothingFit(eqx.Module):
         It is that of Wahba (1983): it allows for the bias of smoothing on average along the curve,
         so it is too small at a sharp feature. Add `noise_sd` in quadrature for a new value.
         """
-        return self._sd(self.spline._points("x", x))
+        return self._compiled(SmoothingFit._sd, self.spline._points("x", x))
 
-    @eqx.filter_jit
     def _sd(self, x: Array) -> Array:
-        def sd(fit: "SmoothingFit") -> Array:
-            variance = fit._uncertainty.variance(fit.spline.nodes, fit.spline.count, x)
-            return fit.noise_sd * jnp.sqrt(variance)
+        variance = self._uncertainty.variance(self.spline.nodes, self.spline.count, x)
+        return self.noise_sd * jnp.sqrt(variance)
 
-        return for_each(self, sd)
+    def _layout(self) -> Layout:
+        return *self.spline._layout()[:2], ["noise_sd", "_uncertainty"]
 
-    def _layout(self) -> tuple[int, tuple[int, ...]]:
-        return self.spline._layout()
-
-    def _with_channels(self) -> list[str]:
-        return ["noise_sd", "_uncertainty"]
+    _compiled = eqx.filter_jit(for_each)
 
 
 def fit_smoothing(

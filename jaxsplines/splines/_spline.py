@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._numerics._arrays import as_integer, as_switch, real_array
 from .._status import Status
 from . import _roots
-from ._curves import for_each, in_blocks, last_at_or_before, take, taylor, taylor_limit
+from ._curves import Layout, for_each, in_blocks, last_at_or_before, take, taylor, taylor_limit
 from ._segment import Segment, decay_ratio
 
 
@@ -67,12 +67,12 @@ class Spline(eqx.Module):
 
     @eqx.filter_jit
     def _derivative(self, x: Array, derivative: int, extrapolate: bool) -> Array:
-        def evaluate(is_cubic: bool, spline: "Spline") -> Array:
+        def evaluate(spline: "Spline", is_cubic: bool) -> Array:
             result = in_blocks(lambda x: spline._evaluate(x, derivative, is_cubic), x)
             outside = (x < spline.nodes[0]) | (x > spline.nodes[-1])
             return result if extrapolate else jnp.where(outside, jnp.nan, result)
 
-        forms = (partial(self._each, partial(evaluate, is_cubic)) for is_cubic in (True, False))
+        forms = (partial(self._each, evaluate, is_cubic) for is_cubic in (True, False))
         return jax.lax.cond(jnp.all(self.tension == 0), *forms)
 
     def integral(self, start: Any, end: Any) -> Float[Array, "..."]:
@@ -113,27 +113,25 @@ class Spline(eqx.Module):
     def _points(self, name: str, x: Any) -> Array:
         return jnp.asarray(real_array(name, x, missing=True), self.values.dtype)
 
-    def _layout(self) -> tuple[int, tuple[int, ...]]:
-        return self.nodes.ndim - 1, self.values.shape[self.nodes.ndim :]
+    def _layout(self) -> Layout:
+        names = ["values", "slopes", *["tension"] * (self.tension.ndim > 1)]
+        return self.nodes, self.values.shape[self.nodes.ndim :], names
 
-    def _with_channels(self) -> list[str]:
-        return ["values", "slopes", *["tension"] * (self.tension.ndim > 1)]
-
-    @eqx.filter_jit
-    def _compiled(self, method: Callable[..., Any], *arguments: Array) -> Any:
-        return self._each(lambda spline: method(spline, *arguments))
-
-    def _each(self, function: Callable[["Spline"], Any]) -> Any:
+    def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function` of each curve, and NaN for a failed one. The methods below take one curve."""
 
         def unless_failed(spline: "Spline") -> Any:
             exists = has_curve(spline.status)
             # A failed fit's NaN would spoil a shared gradient.
             zeroed = [jnp.where(exists, array, 0) for array in (spline.values, spline.slopes)]
-            found = function(eqx.tree_at(lambda s: [s.values, s.slopes], spline, zeroed))
+            found = function(
+                eqx.tree_at(lambda s: [s.values, s.slopes], spline, zeroed), *arguments
+            )
             return jax.tree.map(lambda array: jnp.where(exists, array, jnp.nan), found)
 
         return for_each(self, unless_failed)
+
+    _compiled = eqx.filter_jit(_each)
 
     def _integral(self, limits: Array) -> Array:
         segments, real = self._all_segments()
