@@ -7,21 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics._arrays import Given, as_integer, require_shape
+from .._numerics._arrays import Given, require_shape
 from .._numerics._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_basis, bspline_integrals, clamped_knots
 from ._bases import basis
-from ._host import (
-    any_singular,
-    blank_unless_ok,
-    call_precisely,
-    raise_on_failure,
-    require_increasing,
-)
+from ._host import any_singular, blank_unless_ok, build_on_levels
 from ._levels import (
     SURFACE_LIMIT,
-    require_enough_levels,
     shifted_knots,
     usable_knots,
     usable_levels,
@@ -72,8 +65,7 @@ def _inner(values: Array, count: int) -> Array:
 def _build_integrals(
     levels: Array, half_levels: Array | None, knots: Array | None, *, order: int
 ) -> IntegralOperators:
-    require_enough_levels(levels, order)
-    t, levels_status = usable_levels(levels)
+    t, levels_status = usable_levels(levels, order)
     if half_levels is None:
         x, y, enclosed = with_top(t), with_both_ends(t), jnp.array(True)
         default = shifted_knots(t, order, shift=INTEGRAL_SHIFT)
@@ -128,14 +120,8 @@ def integral_operators(
 
     **Returns:** an `IntegralOperators`.
     """
-    require_increasing("levels", levels)
-    require_increasing("half_levels", half_levels, ends_allowed=True)
-    build = partial(_build_integrals, order=as_integer("order", order))
-    built = call_precisely(
-        build, ["half_levels", "knots"], levels=levels, half_levels=half_levels, knots=knots
-    )
-    raise_on_failure(built)
-    return built
+    optional = {"half_levels": half_levels, "knots": knots}
+    return build_on_levels(_build_integrals, order, optional, levels=levels, **optional)
 
 
 class DerivativeOperators(eqx.Module):
@@ -153,8 +139,7 @@ class DerivativeOperators(eqx.Module):
 
 @partial(jax.jit, static_argnames="order")
 def _build_derivatives(levels: Array, *, order: int) -> DerivativeOperators:
-    require_enough_levels(levels, order, least_order=3)
-    t, levels_status = usable_levels(levels)
+    t, levels_status = usable_levels(levels, order, least_order=3)
     knots = _inner((t[:-1] + t[1:]) / 2 if order % 2 else t, t.size - order)
     to_splines = inverse_or_zero(basis("spline", knots, t, order))
     d_star = -matmul(basis("sigma", knots, t, order), to_splines)
@@ -180,9 +165,4 @@ def derivative_operators(
 
     **Returns:** a `DerivativeOperators`.
     """
-    require_increasing("levels", levels)
-    built = call_precisely(
-        partial(_build_derivatives, order=as_integer("order", order)), levels=levels
-    )
-    raise_on_failure(built)
-    return built
+    return build_on_levels(_build_derivatives, order, levels=levels)

@@ -7,6 +7,7 @@ through to the kernel, which answers with a status.
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics._arrays import as_floats, is_traced, real_array
+from .._numerics._arrays import as_floats, as_integer, is_traced, real_array
 from .._status import Status
 from ._levels import SURFACE_LIMIT
 
@@ -56,7 +57,7 @@ def call_precisely(
         )
 
 
-def require_increasing(name: str, values: Any, *, ends_allowed: bool = False) -> None:
+def _require_increasing(name: str, values: Any, *, ends_allowed: bool = False) -> None:
     """Raise `InputError` if known `values` do not rise strictly between 0 and 1."""
     if values is None or is_traced(values):
         return
@@ -82,10 +83,16 @@ def require_increasing(name: str, values: Any, *, ends_allowed: bool = False) ->
         )
 
 
-def raise_on_failure(result: Any) -> None:
-    """Raise `InputError` if the status of a known result says that it could not be built."""
+def build_on_levels(
+    kernel: Callable[..., Result], order: Any, optional: Collection[str] = (), **arrays: Any
+) -> Result:
+    """`call_precisely`, with `InputError` for known levels that are bad or give no operators."""
+    _require_increasing("levels", arrays["levels"])
+    _require_increasing("half_levels", arrays.get("half_levels"), ends_allowed=True)
+    kernel = partial(kernel, order=as_integer("order", order))
+    result: Any = call_precisely(kernel, optional, **arrays)
     if is_traced(result) or int(result.status) == Status.OK:
-        return
+        return result
     causes = {
         Status.INVALID_INPUT: "knots must lie strictly between the ends, half levels must enclose"
         " the levels, extrapolation weights must sum to 1, and every number must be finite",

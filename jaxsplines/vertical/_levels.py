@@ -52,7 +52,7 @@ def hybrid_levels(
     return Levels((half[:-1] + half[1:]) / 2, half)
 
 
-def require_enough_levels(levels: Array, order: int, least_order: int = 2) -> None:
+def _require_enough_levels(levels: Array, order: int, least_order: int = 2) -> None:
     """Raise unless `levels` is a vector long enough for splines of this order."""
     as_integer("order", order, least=least_order)
     require_shape("levels", levels, ("L",))
@@ -62,8 +62,9 @@ def require_enough_levels(levels: Array, order: int, least_order: int = 2) -> No
         )
 
 
-def usable_levels(levels: Array) -> tuple[Array, Int[Array, ""]]:
+def usable_levels(levels: Array, order: int, least_order: int = 2) -> tuple[Array, Int[Array, ""]]:
     """The levels and their status, with uniform ones in place of a bad set to keep NaN out."""
+    _require_enough_levels(levels, order, least_order)
     status = first_failure(
         (~jnp.all((levels > 0) & (levels < 1)), Status.INVALID_INPUT),
         (jnp.any(jnp.diff(levels) <= 0), Status.NOT_INCREASING),
@@ -97,7 +98,7 @@ def with_both_ends(levels: Array) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def _shifted_knots(levels: Array, order: int, shift: Array) -> Array:
-    require_enough_levels(levels, order)
+    _require_enough_levels(levels, order)
     count = levels.size + 1 - order
     index = jnp.arange(count, dtype=levels.dtype) + order / 2
     index = index + broadcast_argument("shift", shift, (count,))

@@ -14,8 +14,8 @@ from .._numerics._arrays import Checked, Given, as_integer, require_shape, requi
 from .._numerics._linalg import inverse_or_zero, matmul
 from .._status import Status, first_failure
 from ._calculus import INTEGRAL_SHIFT, integral_collocation
-from ._host import blank_unless_ok, call_precisely, raise_on_failure, require_increasing
-from ._levels import require_enough_levels, shifted_knots, usable_levels, with_both_ends, with_top
+from ._host import blank_unless_ok, build_on_levels
+from ._levels import shifted_knots, usable_levels, with_both_ends, with_top
 from ._semi_implicit import SEMI_IMPLICIT_SHIFT, semi_implicit_collocation
 
 Target = Literal["semi_implicit", "integral"]
@@ -79,8 +79,7 @@ def _descend(
     optimizer: optax.GradientTransformation | None,
     steps: int,
 ) -> OptimisedKnots:
-    require_enough_levels(levels, order)
-    levels, levels_status = usable_levels(levels)
+    levels, levels_status = usable_levels(levels, order)
     require_shape("stiffness", stiffness, ())
     held_levels, stiffness = jax.lax.stop_gradient((levels, stiffness))
     objective = partial(
@@ -141,10 +140,6 @@ def optimise_knots(
     """
     require_one_of("target", target, _FIRST_SHIFT)
     steps = as_integer("steps", steps, least=1)
-    require_increasing("levels", levels)
     require_type("optimizer", optimizer, optax.GradientTransformation | None, "an Optax optimiser")
-    order = as_integer("order", order)
-    descend = partial(_descend, order=order, target=target, optimizer=optimizer, steps=steps)
-    found = call_precisely(descend, levels=levels, stiffness=stiffness)
-    raise_on_failure(found)
-    return found
+    descend = partial(_descend, target=target, optimizer=optimizer, steps=steps)
+    return build_on_levels(descend, order, levels=levels, stiffness=stiffness)

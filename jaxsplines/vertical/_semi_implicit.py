@@ -15,19 +15,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics._arrays import Given, as_integer, as_switch, is_traced, require_shape
+from .._numerics._arrays import Given, as_switch, is_traced, require_shape
 from .._numerics._linalg import inverse_or_zero, matmul, matvec
 from .._status import Status, first_failure
 from ..splines import bspline_integrals, clamped_knots
 from ._bases import basis
-from ._host import (
-    any_singular,
-    blank_unless_ok,
-    call_precisely,
-    raise_on_failure,
-    require_increasing,
-)
-from ._levels import require_enough_levels, shifted_knots, usable_knots, usable_levels, with_top
+from ._host import any_singular, blank_unless_ok, build_on_levels, call_precisely
+from ._levels import shifted_knots, usable_knots, usable_levels, with_top
 
 # Sigma is t times a spline of one order less, and this shift centres those on the levels.
 SEMI_IMPLICIT_SHIFT = 0.5
@@ -91,9 +85,8 @@ def _build(
     order: int,
     repair: bool,
 ) -> SemiImplicitOperators:
-    require_enough_levels(levels, order)
+    t, levels_status = usable_levels(levels, order)
     require_shape("kappa", kappa, ())
-    t, levels_status = usable_levels(levels)
     knots, knots_status = usable_knots(knots, shifted_knots(t, order, shift=SEMI_IMPLICIT_SHIFT))
     if alpha is None:
         alpha, valid = _lagrange_weights(t, order), jnp.isfinite(kappa)
@@ -184,16 +177,9 @@ def semi_implicit_operators(
 
     **Returns:** a `SemiImplicitOperators`.
     """
-    require_increasing("levels", levels)
-    built = call_precisely(
-        partial(_build, order=as_integer("order", order), repair=as_switch("repair", repair)),
-        ["knots", "extrapolation_weights"],
-        levels=levels,
-        knots=knots,
-        extrapolation_weights=extrapolation_weights,
-        kappa=kappa,
-    )
-    raise_on_failure(built)
+    build = partial(_build, repair=as_switch("repair", repair))
+    optional = {"knots": knots, "extrapolation_weights": extrapolation_weights}
+    built = build_on_levels(build, order, optional, levels=levels, **optional, kappa=kappa)
     # A second call, so that the verdict is on the rounded matrices that the caller gets.
     spectrum = call_precisely(_spectrum_status, G=built.G, S=built.S, N=built.N, kappa=built.kappa)
     if not is_traced(built) and int(spectrum) != Status.OK:
