@@ -14,18 +14,7 @@ from jaxtyping import Array
 from .._numerics._arrays import choose
 from .._numerics._implicit import frozen, implicit, jvp_of
 from ._curves import last_at_or_before
-from ._sweep import (
-    Belief,
-    Chain,
-    Steps,
-    first_belief,
-    outward,
-    predict,
-    reciprocal,
-    steps_over,
-    sweep,
-    vague_variance,
-)
+from ._sweep import Belief, Chain, chain_over, first_belief, outward, predict, steps_over, sweep
 
 _TRIALS, _REFINEMENTS = 32, 10
 
@@ -46,17 +35,9 @@ class Series(NamedTuple):
 
         The two shares add up to one, so that a vague prior stays vague however large the noise.
         """
-        share, tension = 1 / (1 + noise), self.tension
-        steps = _shared(steps_over(self.width, tension), share)
-        level = frozen(jnp.sum(self.weight * self.mean) / self.weight.sum())
-        slope_variance = reciprocal(2 * tension / share + 1 / vague_variance(noise))
-        chain = Chain(steps, jnp.ones_like(noise), slope_variance, level)
+        share, level = 1 / (1 + noise), jnp.sum(self.weight * self.mean) / self.weight.sum()
+        chain = chain_over(self.width, self.tension, jnp.ones_like(noise), level, share)
         return chain, share, noise * share / jnp.where(self.weight > 0, self.weight, 1)
-
-
-def _shared(steps: Steps, share: Array) -> Steps:
-    value, cross, slope, determinant = (share * part for part in steps[2:])
-    return Steps(steps.reach, steps.decay, value, cross, slope, share * determinant)
 
 
 class Uncertainty(NamedTuple):
@@ -81,8 +62,8 @@ class Uncertainty(NamedTuple):
 
         def carried(beliefs: Belief, node: Array, is_none: Array, distance: Array) -> Belief:
             known = choose(is_none, self.start, Belief(*(part[node] for part in beliefs)))
-            steps = steps_over(jnp.where(is_none, 0, distance) / self.span, self.tension)
-            return predict(known, _shared(steps, self.share))
+            width = jnp.where(is_none, 0, distance) / self.span
+            return predict(known, steps_over(width, self.tension, self.share))
 
         left = carried(self.from_left, jnp.minimum(before, count - 1), is_early, x - nodes[before])
         right = carried(self.from_right, after, is_late, nodes[after] - x)
@@ -100,7 +81,9 @@ def _joined(left: Belief, right: Belief, start: Belief) -> Array:
     return of_left * left.value + of_right * right.value + cross * (cross / (start.slope - slope))
 
 
-def _filter(chain: Chain, series: Series, compliance: Array) -> tuple[Array, Belief, Belief]:
+def _filter(
+    chain: Chain, series: Series, compliance: Array, reverse: bool = False
+) -> tuple[Array, Belief, Belief]:
     """The energy, and the beliefs at each node before and after its value."""
 
     def step(carry: tuple[Belief, Array], node: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -109,7 +92,7 @@ def _filter(chain: Chain, series: Series, compliance: Array) -> tuple[Array, Bel
 
     start = first_belief(chain), jnp.zeros_like(chain.span)
     nodes = chain.steps, series.weight > 0, series.mean, compliance
-    (_, energy), beliefs = jax.lax.scan(step, start, nodes)
+    (_, energy), beliefs = jax.lax.scan(step, start, nodes, reverse=reverse)
     return energy, *beliefs
 
 
@@ -118,11 +101,8 @@ def smooth(series: Series, noise: Array, span: Array) -> tuple[Any, ...]:
     (chain, share, compliance), held = series.scaled(noise), series.weight > 0
     values, slopes, forces, _ = sweep(chain, held, series.mean, compliance)
     _, early, from_left = _filter(chain, series, compliance)
-    mirrored = series._replace(
-        width=jnp.roll(series.width[::-1], 1), mean=series.mean[::-1], weight=series.weight[::-1]
-    )
-    beliefs = _filter(mirrored.scaled(noise)[0], mirrored, compliance[::-1])[1:]
-    late, from_right = jax.tree.map(jnp.flip, beliefs)
+    leftward = chain._replace(steps=jax.tree.map(lambda part: jnp.roll(part, -1), chain.steps))
+    _, late, from_right = _filter(leftward, series, compliance, reverse=True)
 
     start = first_belief(chain)
     of_others = _joined(early, late, start)

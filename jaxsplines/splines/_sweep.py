@@ -60,24 +60,28 @@ def build_chain(width: Array, real: Array, tension: Array, level: Array) -> Chai
     span = jax.lax.stop_gradient(jnp.sum(jnp.where(has_interval, width, 0)))
     span = jnp.where(span > 0, span, 1)
     width = jnp.where(has_interval, width / span, jnp.where(real, 0, jnp.ones_like(width)))
-    slope_variance = reciprocal(2 * tension * span + 1 / vague_variance(span))
-    steps = steps_over(width, tension * span)
-    return Chain(steps, span, slope_variance, jax.lax.stop_gradient(level))
+    return chain_over(width, tension * span, span, level)
 
 
-def steps_over(width: Array, tension: Array) -> Steps:
+def chain_over(width: Array, tension: Array, span: Array, level: Array, share: Any = 1) -> Chain:
+    """For widths and a tension in units of `span`. The path's variance is scaled by `share`."""
+    slope_variance = reciprocal(2 * tension / share + 1 / vague_variance(span))
+    return Chain(steps_over(width, tension, share), span, slope_variance, frozen(level))
+
+
+def steps_over(width: Array, tension: Array, share: Any) -> Steps:
     x = tension * width / 2
     ratio, defect = tanh_ratios(x)
     damping = 1 / (1 + x * ratio)
     reach = width * ratio * damping
-    slope = reach * damping
+    slope = share * reach * damping
     return Steps(
         reach=reach,
         decay=(1 - x * ratio) * damping,
-        value=width * (width**2 * defect + ratio * reach**2) / 4,
-        cross=reach**2 / 2,
+        value=share * width * (width**2 * defect + ratio * reach**2) / 4,
+        cross=share * reach**2 / 2,
         slope=slope,
-        determinant=slope * width**3 * defect / 4,
+        determinant=share * slope * width**3 * defect / 4,
     )
 
 
