@@ -42,8 +42,9 @@ lint: .venv/installed
 verify: .venv/installed
 	$(BIN)/jaxsplines verify
 
+# Some package mirrors refuse libtpu. The hosted workflow has no mirror, so there it is required.
 accelerators: .venv/installed
-	$(BIN)/python -m bench.accelerators --quick
+	$(BIN)/python -m bench.accelerators --quick $(if $(GITHUB_ACTIONS),,--optional tpu)
 
 notebooks: .venv/installed
 	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute

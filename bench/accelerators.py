@@ -1,6 +1,6 @@
 """What a GPU's and a TPU's compilers make of every public kernel, or its speed on a real device.
 
-    python -m bench.accelerators [NAME ...] [--quick] [--release COMMIT]
+    python -m bench.accelerators [NAME ...] [--quick] [--optional PLATFORM] [--release COMMIT]
     python -m bench.accelerators --run [NAME ...] [--batch SIZE] [--float64]
 
 The first needs no device and shows no speed; it fails if a kernel is beyond its budget. The second
@@ -8,6 +8,7 @@ times the device that JAX finds, and fails if its answers are not the CPU's.
 """
 
 import argparse
+import subprocess
 import sys
 import tempfile
 import time
@@ -53,10 +54,22 @@ def cells(result: Compiled | str | None, *, launches: bool) -> list[str]:
     return [f"{result.scratch:,.0f}", *[str(result.launches)] * launches, f"{result.seconds:.0f}"]
 
 
+def installed(wanted: dict[str, list[str]], optional: str | None) -> dict[str, list[str]]:
+    """The work whose compiler is there. Only the `optional` one may fail to install."""
+    kept = {}
+    for platform, names in wanted.items():
+        try:
+            plugin_folder(platform)
+            kept[platform] = names
+        except subprocess.CalledProcessError:
+            if platform != optional:
+                raise
+            print(f"NOT CHECKED, as the {platform} compiler did not install: {'; '.join(names)}")
+    return kept
+
+
 def compile_all(wanted: dict[str, list[str]], limit: float, home: Path) -> list[str]:
     """Print the table, and return the faults."""
-    for platform in wanted:
-        plugin_folder(platform)
     # libtpu allows one process at a time.
     pools, found = {platform: ThreadPoolExecutor(1) for platform in wanted}, []
     jobs = {
@@ -127,6 +140,7 @@ def main() -> None:
     )
     parser.add_argument("names", nargs="*", help="only the kernels whose names hold one of these")
     parser.add_argument("--quick", action="store_true", help="only three budgets, as in CI")
+    parser.add_argument("--optional", choices=QUICK, help="go on if this compiler does not install")
     parser.add_argument("--release", metavar="COMMIT", help="compile this commit's kernels")
     parser.add_argument("--limit", type=float, default=400, help="seconds to wait for a compiler")
     parser.add_argument("--run", action="store_true", help="time the real device instead")
@@ -143,7 +157,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             home = lay_out(Path(folder), options.release) if options.release else ROOT
             wanted = QUICK if options.quick else {"tpu": names, "cuda": names}
-            found = compile_all(wanted, options.limit, home)
+            found = compile_all(installed(wanted, options.optional), options.limit, home)
     sys.exit("\n".join(found) or None)
 
 

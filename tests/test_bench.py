@@ -1,6 +1,7 @@
 """The accelerator benchmark's own logic. Its compilers run in `make accelerators`, not here."""
 
 import re
+import subprocess
 
 import jax
 import numpy as np
@@ -62,6 +63,20 @@ def test_a_budget_that_is_passed_or_a_compiler_that_fails_is_a_fault():
     assert not list(accelerators.faults("adjust, open", within, within))
     assert len(list(accelerators.faults("adjust, open", beyond, beyond))) == 2
     assert len(list(accelerators.faults("adjust, open", "over 400 s", None))) == 1
+
+
+def test_only_an_optional_compiler_may_be_missing_and_that_is_said(monkeypatch, capsys):
+    def refusing_the_tpus(platform):
+        if platform == "tpu":
+            raise subprocess.CalledProcessError(1, "pip")
+
+    monkeypatch.setattr(accelerators, "plugin_folder", refusing_the_tpus)
+    wanted = {"tpu": ["track"], "cuda": ["adjust"]}
+    assert accelerators.installed(wanted, "tpu") == {"cuda": ["adjust"]}
+    assert re.match("NOT CHECKED.* tpu .*track", capsys.readouterr().out)
+    for optional in None, "cuda":
+        with pytest.raises(subprocess.CalledProcessError):
+            accelerators.installed(wanted, optional)
 
 
 def test_a_run_is_compared_with_the_cpu(capsys):
