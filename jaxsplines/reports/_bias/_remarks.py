@@ -38,8 +38,5 @@ class Remark(Worded):
     INTERPOLATED = "not fitted: level interpolated by the source"
 
 
-BIAS_STATUS = Wording(
-    reasons={flag: flag.words for flag in Remark if flag <= Remark.FAULT},
-    remarks={flag: flag.words for flag in Remark if flag > Remark.FAULT},
-)
+BIAS_STATUS = Wording.divided_at(Remark.NO_AIRCRAFT)
 REASONS: Remark = reduce(or_, BIAS_STATUS.reasons)

@@ -44,6 +44,14 @@ class Wording(NamedTuple):
     remarks: Mapping[Any, str]
     always: int = 0
 
+    @classmethod
+    def divided_at(cls, first_remark: Worded, always: int = 0) -> Self:
+        """For all the flags of its kind, among which the reasons come first."""
+        words = {flag: flag.words for flag in type(first_remark)}
+        reasons = {flag: text for flag, text in words.items() if flag < first_remark}
+        remarks = {flag: text for flag, text in words.items() if flag >= first_remark}
+        return cls(reasons, remarks, always)
+
     def describe(self, codes: np.ndarray) -> Any:
         """A status column, which begins with "ok" exactly where there is no reason."""
 

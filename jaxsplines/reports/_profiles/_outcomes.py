@@ -1,5 +1,8 @@
 """What became of each report, and the words for it in the `status` column."""
 
+from functools import reduce
+from operator import or_
+
 from ._codes import Worded, Wording
 
 MAX_PROFILE_REPORTS = 250_000
@@ -42,10 +45,8 @@ class Outcome(Worded):
     CAPPED = "airspeed capped"
 
 
-_REASONS = {outcome: outcome.words for outcome in Outcome if outcome < Outcome.REPEATED}
-_REMARKS = {outcome: outcome.words for outcome in Outcome if outcome not in _REASONS}
 NO_POSITION = Outcome.NO_POSITION | Outcome.REJECTED_POSITION | Outcome.IMPOSSIBLE_POSITION
 NO_WIND = Outcome.NO_WIND | Outcome.REJECTED_WIND | Outcome.IMPOSSIBLE_WIND
 NO_AIRSPEED = NO_POSITION | NO_WIND | Outcome.IMPOSSIBLE_SPEED
-REASONS = Outcome(sum(_REASONS))
-STATUS = Wording(_REASONS, _REMARKS, always=Outcome.REPEATED | Outcome.INTERPOLATED)
+STATUS = Wording.divided_at(Outcome.REPEATED, always=Outcome.REPEATED | Outcome.INTERPOLATED)
+REASONS: Outcome = reduce(or_, STATUS.reasons)
