@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..._errors import InputError
+from ..._host._cache import digest
 from ..._host._devices import Placement
 from ..._host._files import remove_drafts
 from ..._host._processes import from_every_process
@@ -26,7 +27,7 @@ from .._run._estimator import Estimator
 from .._run._planning import capacity
 from .._run._recovery import Recovery
 from .._writing import write_reports
-from ._ledger import Entry, Ledger, Spool, digest, stamp
+from ._ledger import Entry, Ledger, Spool, stamp
 from ._reach import Catalogue, Flights, Reach, gather
 
 _WINDOW_REPORTS = 100_000

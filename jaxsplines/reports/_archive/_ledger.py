@@ -3,7 +3,6 @@
 It only saves work: whatever is missing, damaged or from another release is done again.
 """
 
-import hashlib
 import json
 import os
 import pickle
@@ -25,10 +24,6 @@ def stamp(path: Path) -> list[int] | None:
     except OSError:
         return None
     return [status.st_size, status.st_mtime_ns]
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @dataclass
